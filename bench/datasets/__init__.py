@@ -1,0 +1,27 @@
+"""Real vectors for the benchmarks, built from Debian and PyPI packages and cached on disk.
+
+>>> dataset = load("photo-sift")  # or the path of any ann-benchmarks HDF5 file
+>>> index = faiss.index_factory(dataset.d, "IVF1000,TQ4s", dataset.metric)
+>>> index.quantizer.add(centroids(dataset, 1000))
+
+The cache is `$FAISS_TQ_DATA`, or `~/.cache/faiss-tq`. `python -m bench.datasets` fills it.
+"""
+
+from bench.datasets.cache import cache_dir
+from bench.datasets.catalog import NAMES, load
+from bench.datasets.dataset import Dataset, Ids, Vectors, exact_neighbors, recall
+from bench.datasets.derived import with_dimension
+from bench.datasets.partition import centroids
+
+__all__ = [
+    "NAMES",
+    "Dataset",
+    "Ids",
+    "Vectors",
+    "cache_dir",
+    "centroids",
+    "exact_neighbors",
+    "load",
+    "recall",
+    "with_dimension",
+]

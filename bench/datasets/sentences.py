@@ -1,0 +1,34 @@
+"""English sentences from two dictionaries that Debian ships: GCIDE and WordNet."""
+
+import gzip
+import re
+from collections.abc import Iterator
+
+from bench.datasets.packages import debian_files
+
+FEWEST_WORDS = 5
+
+# GCIDE's markup: [etymology or source], \pronunciation\ and --Author.
+_MARKUP = re.compile(r"\[[^\]]*\]|\\[^\\]*\\|--[A-Z][\w. ]*")
+_WORD = re.compile(r"[A-Za-z]{2,}")
+
+
+def sentences() -> list[str]:
+    """Return each distinct sentence of five words or more, in the order of the dictionaries."""
+    tidy = (" ".join(sentence.split()) for sentence in (*_gcide(), *_wordnet()))
+    return list(dict.fromkeys(s for s in tidy if len(_WORD.findall(s)) >= FEWEST_WORDS))
+
+
+def _gcide() -> Iterator[str]:
+    path = debian_files("dict-gcide") / "usr/share/dictd/gcide.dict.dz"
+    for paragraph in gzip.decompress(path.read_bytes()).decode(errors="ignore").split("\n\n"):
+        prose = _MARKUP.sub("", paragraph).replace("{", "").replace("}", "")
+        yield from re.split(r"(?<=[.?!])\s+", prose)
+
+
+def _wordnet() -> Iterator[str]:
+    folder = debian_files("wordnet-base") / "usr/share/wordnet"
+    for part in ("noun", "verb", "adj", "adv"):
+        for line in (folder / f"data.{part}").read_text(encoding="utf-8").splitlines():
+            gloss = line.partition(" | ")[2]
+            yield from gloss.replace('"', "").split(";")
