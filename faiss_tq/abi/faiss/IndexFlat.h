@@ -1,0 +1,14 @@
+#pragma once
+
+#include <faiss/Index.h>
+
+namespace faiss {
+
+// For dynamic_cast only: reach a flat index through the virtual functions of Index.
+struct IndexFlat : Index {
+    IndexFlat() = delete;
+    void search(idx_t, const float*, idx_t, float*, idx_t*, const SearchParameters* = nullptr)
+            const override;
+};
+
+} // namespace faiss
