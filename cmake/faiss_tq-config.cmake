@@ -1,0 +1,5 @@
+include(CMakeFindDependencyMacro)
+find_dependency(Threads)
+find_dependency(OpenMP)
+find_dependency(faiss CONFIG)
+include(${CMAKE_CURRENT_LIST_DIR}/faiss_tq-targets.cmake)

@@ -1,0 +1,47 @@
+# The wheel's extensions: one for each layout of libfaiss.so. Building them needs no FAISS.
+
+set(FAISS_TQ_LAYOUTS "" CACHE STRING "Build only these layouts, as in 11601. Empty builds all.")
+set(layouts ${FAISS_TQ_LAYOUTS})
+if(NOT layouts)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS python/faiss_tq/_releases.py)
+  file(STRINGS python/faiss_tq/_releases.py layouts REGEX "\": [0-9]+,")
+  list(TRANSFORM layouts REPLACE ".*: ([0-9]+)," "\\1")
+  list(REMOVE_DUPLICATES layouts)
+endif()
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule)
+find_program(SWIG_EXECUTABLE swig REQUIRED)
+
+set(binding ${PROJECT_SOURCE_DIR}/python/binding)
+set(wrapper ${PROJECT_BINARY_DIR}/native_wrap.cpp)
+file(GLOB binding_sources CONFIGURE_DEPENDS ${binding}/*.cpp)
+file(GLOB binding_headers CONFIGURE_DEPENDS ${binding}/*.h)
+add_custom_command(
+  OUTPUT ${wrapper}
+  COMMAND ${SWIG_EXECUTABLE} -c++ -python -noproxy -Werror -interface _native
+          -outdir ${PROJECT_BINARY_DIR} -o ${wrapper} ${binding}/native.i
+  DEPENDS ${binding}/native.i ${binding_headers})
+add_custom_target(faiss_tq_wrapper DEPENDS ${wrapper})
+set_source_files_properties(${wrapper} PROPERTIES
+  COMPILE_OPTIONS "-O1;-Wno-unused-parameter" SKIP_UNITY_BUILD_INCLUSION ON)
+
+# Linking to an empty libfaiss.so records only its name. At import, that name finds the library
+# that `import faiss` has loaded, with no need to make its symbols global.
+file(CONFIGURE OUTPUT empty.cpp CONTENT "")
+add_library(faiss_placeholder SHARED ${PROJECT_BINARY_DIR}/empty.cpp)
+set_target_properties(faiss_placeholder PROPERTIES OUTPUT_NAME faiss)
+
+foreach(layout ${layouts})
+  set(target layout_${layout})
+  add_library(${target} MODULE ${index_sources} faiss_tq/abi/check.cpp ${binding_sources} ${wrapper})
+  add_dependencies(${target} faiss_tq_wrapper)
+  faiss_tq_use_declarations(${target} ${layout})
+  target_include_directories(${target} PRIVATE ${binding})
+  target_compile_definitions(${target} PRIVATE Py_LIMITED_API=0x030b0000)
+  target_link_libraries(${target} PRIVATE
+    faiss_tq_core faiss_placeholder Python::SABIModule Threads::Threads ${CMAKE_DL_LIBS})
+  target_link_options(${target} PRIVATE
+    LINKER:--no-as-needed LINKER:--version-script=${binding}/exports.map)
+  set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX .abi3.so SKIP_BUILD_RPATH ON)
+  install(TARGETS ${target} DESTINATION faiss_tq/_lib)
+endforeach()

@@ -1,0 +1,18 @@
+#pragma once
+
+#include <string>
+
+#include <faiss/AutoTune.h>
+
+namespace faiss_tq {
+
+/// faiss::ParameterSpace, which also sets `cascade` (0 or 1), `cascade_margin` and `estimator` on a
+/// TQ index, inside any wrapper that FAISS looks into.
+struct ParameterSpace : faiss::ParameterSpace {
+    using faiss::ParameterSpace::set_index_parameter;
+
+    void set_index_parameter(faiss::Index* index, const std::string& name, double value)
+            const override;
+};
+
+} // namespace faiss_tq
