@@ -1,0 +1,246 @@
+#include <faiss_tq/codec/Codec.h>
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+#include <utility>
+
+#include <faiss_tq/codec/Float4.h>
+#include <faiss_tq/codec/Levels.h>
+
+namespace faiss_tq {
+
+namespace {
+
+constexpr float kGridEnd = 5.0f; // past the last edge of every width
+constexpr size_t kCellsPerBin = 32;
+
+std::string spell(int nbits, bool sign_refine) {
+    return "TQ" + std::to_string(nbits) + (sign_refine ? "s" : "");
+}
+
+CodeLayout checked_layout(int64_t d, int nbits, bool sign_refine) {
+    Codec::check(d, nbits, sign_refine);
+    return CodeLayout(size_t(d), nbits + sign_refine);
+}
+
+} // namespace
+
+void Codec::check(int64_t d, int nbits, bool sign_refine) {
+    if (d < 1 || d > int64_t(kMaxDimension)) {
+        throw std::invalid_argument(
+                "dimension " + std::to_string(d) + " is out of range; TQ takes 1 to " +
+                std::to_string(kMaxDimension));
+    }
+    if (nbits < 1) {
+        throw std::invalid_argument(
+                spell(nbits, sign_refine) + " has no Lloyd-Max bits; the fewest is 1. Use TQ1.");
+    }
+    if (nbits > 8 - sign_refine) {
+        throw std::invalid_argument(
+                spell(nbits, sign_refine) + " would store " +
+                std::to_string(int64_t(nbits) + sign_refine) +
+                " bits a coordinate; the most is 8. Use TQ8 or TQ7s.");
+    }
+}
+
+Codec::Codec(int64_t d, int nbits_in, bool sign_refine_in, uint64_t seed_in, Rotation::Steps steps)
+    : nbits(nbits_in),
+      sign_refine(sign_refine_in),
+      seed(seed_in),
+      layout(checked_layout(d, nbits, sign_refine)),
+      rotation(layout.d, steps.empty() ? Rotation::draw(layout.d, seed) : std::move(steps)),
+      integer_levels_(128, 0),
+      origin_(layout.padded_d, 0.0f) {
+    const Levels exact(nbits, sign_refine);
+    for (size_t i = 0; i < exact.values.size(); i++) {
+        integer_levels_[i] = int16_t(std::lround(exact.values[i] * kLevelUnits));
+        levels_.push_back(float(integer_levels_[i]) / kLevelUnits);
+        upper_edges_.push_back(float(exact.edges[i + 1]));
+    }
+
+    const size_t cells = kCellsPerBin * std::max<size_t>(levels_.size(), 8);
+    cells_per_unit_ = float(cells) / kGridEnd;
+    last_cell_ = float(cells - 1);
+    auto bin_of = [&](float magnitude) {
+        return std::upper_bound(upper_edges_.begin(), upper_edges_.end(), magnitude) -
+                upper_edges_.begin();
+    };
+    for (size_t cell = 0; cell < cells; cell++) {
+        // A little below the cell's lower end, so that rounding in cell_of cannot skip an edge.
+        cell_bins_.push_back(uint8_t(bin_of((float(cell) - 0.01f) / cells_per_unit_)));
+        for (float scale : CodeScalars::kScales) {
+            const float middle = (float(cell) + 0.5f) / cells_per_unit_;
+            cell_levels_.push_back(levels_[bin_of(middle * scale)] / scale);
+        }
+    }
+}
+
+std::string Codec::spelling() const {
+    return spell(nbits, sign_refine);
+}
+
+void Codec::check_same(const Codec& other) const {
+    auto describe = [](const Codec& codec) {
+        return codec.spelling() + " of dimension " + std::to_string(codec.layout.d) +
+                " with seed " + std::to_string(codec.seed);
+    };
+    if (spelling() != other.spelling() || layout.d != other.layout.d ||
+        rotation.steps() != other.rotation.steps()) {
+        throw std::invalid_argument(
+                "the codes differ in bits, dimension or rotation seed: " + describe(*this) +
+                " against " + describe(other));
+    }
+}
+
+bool Codec::accepts(const float* x) const {
+    return inner_product(x, x, layout.d) <= kMaxNorm * kMaxNorm;
+}
+
+void Codec::check_vectors(size_t n, const float* x) const {
+    for (size_t i = 0; i < n; i++, x += layout.d) {
+        if (!accepts(x)) {
+            const bool finite = std::all_of(x, x + layout.d, [](float v) {
+                return std::isfinite(v);
+            });
+            throw std::invalid_argument(
+                    "row " + std::to_string(i) +
+                    (finite ? " has a norm above 1e18; scale the vectors down"
+                            : " holds NaN or infinity; vectors must be finite"));
+        }
+    }
+}
+
+void Codec::check_codes(size_t n, const uint8_t* codes, size_t stride) const {
+    for (size_t i = 0; i < n; i++) {
+        const float norm = layout.scalars(codes + i * stride).norm;
+        if (!(norm >= 0 && norm <= 4 * kMaxNorm)) {
+            throw std::invalid_argument(
+                    "row " + std::to_string(i) + " is not a " + spelling() +
+                    " code: its norm is negative, NaN or too large");
+        }
+    }
+}
+
+void Codec::rotate(const float* x, float* rotated) const {
+    rotation.apply(x, rotated);
+    std::fill(rotated + layout.d, rotated + layout.padded_d, 0.0f);
+}
+
+inline size_t Codec::cell_of(float magnitude) const {
+    return size_t(int(std::min(last_cell_, magnitude * cells_per_unit_)));
+}
+
+inline int Codec::quantize(float magnitude) const {
+    const int bin = cell_bins_[cell_of(magnitude)];
+    return bin + (magnitude >= upper_edges_[bin]);
+}
+
+// Tries all scales in one pass, a scale to a lane. It sums errors and not products, since at 8 bits
+// the cosines differ by less than a float can tell.
+int Codec::best_scale(const float* magnitudes) const {
+    Float4 squares[2] = {}, along[2] = {};
+    for (size_t i = 0; i < layout.d; i++) {
+        const float* levels = &cell_levels_[8 * cell_of(magnitudes[i])];
+        for (int half = 0; half < 2; half++) {
+            const Float4 error = load4(levels + 4 * half) - magnitudes[i];
+            squares[half] += error * error;
+            along[half] += error * magnitudes[i];
+        }
+    }
+    const float d = float(layout.d);
+    auto squared_sine = [&](int s) {
+        const float square = squares[s / 4][s % 4], parallel = along[s / 4][s % 4];
+        return (square - parallel * parallel / d) / (d + 2 * parallel + square);
+    };
+    int best = 0;
+    // A scale must win by more than rounding: with one level, all of them give the same code.
+    float least = squared_sine(0) * 0.9999f - 1e-7f;
+    for (int s = 1; s < CodeScalars::kHeld; s++) {
+        if (const float sine = squared_sine(s); sine < least) {
+            least = sine;
+            best = s;
+        }
+    }
+    return best;
+}
+
+void Codec::encode(const float* rotated, const float* anchor, Scaling scaling, uint8_t* code)
+        const {
+    const size_t d = layout.d, padded_d = layout.padded_d;
+    float residual[kMaxDimension], magnitudes[kMaxDimension];
+    for (size_t i = 0; i < padded_d; i++) {
+        residual[i] = rotated[i] - anchor[i];
+    }
+    const float norm = std::sqrt(inner_product(residual, residual, padded_d));
+    // In deviations: each coordinate of a rotated unit vector is close to N(0, 1/d).
+    const float deviations = norm > 0 ? std::sqrt(float(d)) / norm : 0;
+    for (size_t i = 0; i < padded_d; i++) {
+        magnitudes[i] = std::abs(residual[i]) * deviations;
+    }
+
+    int scale_no = scaling == Scaling::held ? CodeScalars::kHeld : 0;
+    if (scaling == Scaling::best && norm > 0) {
+        scale_no = best_scale(magnitudes);
+    }
+    const float scale = CodeScalars::kScales[scale_no];
+
+    // Eight coordinates fill one byte of signs and `bits` bytes of magnitudes. Each 8-byte store
+    // spills into what follows, which is written later.
+    const int bits = layout.magnitude_bits;
+    float agreement = 0;
+    for (size_t byte = 0; byte < layout.sign_bytes; byte++) {
+        uint64_t signs = 0, packed = 0;
+        float sum = 0;
+        for (size_t i = std::min(d, 8 * byte + 8); i-- > 8 * byte;) {
+            const int bin = quantize(magnitudes[i] * scale);
+            sum += magnitudes[i] * levels_[bin];
+            signs = signs << 1 | (residual[i] >= 0);
+            packed = packed << bits | uint64_t(bin);
+        }
+        agreement += sum;
+        code[byte] = uint8_t(signs);
+        std::memcpy(code + layout.sign_bytes + byte * bits, &packed, sizeof(packed));
+    }
+
+    const float ratio = agreement > 0 ? float(d) / agreement : 1;
+    const float ratio_units = std::clamp(
+            (ratio - CodeScalars::kRatioFloor) / CodeScalars::kRatioUnit, 0.0f,
+            float((1 << CodeScalars::kRatioBits) - 1));
+    const float lengths = norm * std::sqrt(inner_product(anchor, anchor, padded_d));
+    const float cosine = lengths > 0 ? inner_product(anchor, residual, padded_d) / lengths : 0;
+    layout.set_scalars(
+            code,
+            {norm, int16_t(std::lrint(std::clamp(cosine, -1.0f, 1.0f) / CodeScalars::kCosineUnit)),
+             uint16_t(scale_no << CodeScalars::kRatioBits | int(ratio_units + 0.5f))});
+}
+
+void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) const {
+    static constexpr float kSigns[2] = {-1, 1};
+    const int bits = layout.magnitude_bits;
+    const uint64_t mask = (uint64_t(1) << bits) - 1;
+    for (size_t byte = 0; byte < layout.sign_bytes; byte++) {
+        // The scalars follow the magnitudes, so eight bytes are always there to read.
+        uint64_t packed = load<uint64_t>(code + layout.sign_bytes + byte * bits);
+        const unsigned signs = code[byte];
+        for (size_t j = 0; j < 8; j++, packed >>= bits) {
+            rotated[8 * byte + j] = levels_[packed & mask] * kSigns[signs >> j & 1];
+        }
+    }
+    std::fill(rotated + layout.d, rotated + layout.padded_d, 0.0f);
+
+    const CodeScalars scalars = layout.scalars(code);
+    const float length = scalars.norm * std::sqrt(float(layout.d)) /
+            (scalars.ratio() * inner_product(rotated, rotated, layout.padded_d));
+    for (size_t i = 0; i < layout.padded_d; i++) {
+        rotated[i] = anchor[i] + length * rotated[i];
+    }
+}
+
+void Codec::reconstruct(const uint8_t* code, const float* anchor, float* x) const {
+    float rotated[kMaxDimension];
+    decode(code, anchor, rotated);
+    rotation.invert(rotated, x);
+}
+
+} // namespace faiss_tq

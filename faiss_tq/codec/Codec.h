@@ -1,0 +1,93 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/codec/Rotation.h>
+
+namespace faiss_tq {
+
+/// How the encoder stretches a residual before it quantizes it.
+enum class Scaling {
+    unit, ///< not at all, as in the paper
+    best, ///< by the factor whose code points closest to the residual
+    held, ///< not at all, and the code says that an exact copy exists
+};
+
+/** TurboQuant: a rotation, then a Lloyd-Max level for each coordinate. Nothing here depends on data.
+ *
+ * A "rotated" vector has `layout.padded_d` floats. A code describes a rotated vector relative to a
+ * rotated anchor, which is its list's centroid or the origin. Immutable, so threads may share it.
+ */
+class Codec {
+ public:
+    /// The kernels see levels as integers, in units of 1/4096 of a deviation.
+    static constexpr float kLevelUnits = 4096;
+    /// Squared distances between vectors up to this long still fit in a float.
+    static constexpr float kMaxNorm = 1e18f;
+
+    /// Throws std::invalid_argument for a dimension or a width out of range.
+    static void check(int64_t d, int nbits, bool sign_refine);
+
+    /// The rotation is drawn from `seed`, unless `steps` gives it.
+    Codec(int64_t d, int nbits, bool sign_refine, uint64_t seed, Rotation::Steps steps = {});
+
+    const int nbits;
+    const bool sign_refine;
+    const uint64_t seed;
+    const CodeLayout layout;
+    const Rotation rotation;
+
+    /// "TQ4s", for example.
+    std::string spelling() const;
+
+    /// Throws std::invalid_argument, naming the difference, unless both give the same codes.
+    void check_same(const Codec& other) const;
+
+    /// Whether the d floats at `x` are finite, and short enough to encode or to search for.
+    bool accepts(const float* x) const;
+
+    /// Throws std::invalid_argument for the first of n rows that is not accepted.
+    void check_vectors(size_t n, const float* x) const;
+
+    /// Throws std::invalid_argument for the first of n codes that `encode` cannot have written.
+    void check_codes(size_t n, const uint8_t* codes, size_t stride) const;
+
+    void rotate(const float* x, float* rotated) const;
+
+    void encode(const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const;
+
+    /// The point nearest to the encoded vector on the line that its code gives, still rotated.
+    void decode(const uint8_t* code, const float* anchor, float* rotated) const;
+
+    /// `decode`, rotated back to d floats.
+    void reconstruct(const uint8_t* code, const float* anchor, float* x) const;
+
+    /// 128 integer levels by magnitude; those past the last magnitude are zero.
+    const int16_t* integer_levels() const {
+        return integer_levels_.data();
+    }
+
+    /// A rotated vector of zeros.
+    const float* origin() const {
+        return origin_.data();
+    }
+
+ private:
+    size_t cell_of(float magnitude) const;
+    int quantize(float magnitude) const;
+    int best_scale(const float* magnitudes) const;
+
+    std::vector<int16_t> integer_levels_;
+    std::vector<float> levels_, upper_edges_, origin_;
+
+    // A uniform grid over magnitudes, finer than the narrowest bin, replaces a search of the edges.
+    float cells_per_unit_, last_cell_;
+    std::vector<uint8_t> cell_bins_; ///< the bin of each cell's lower end
+    std::vector<float> cell_levels_; ///< for each cell and each of 8 scales, level / scale
+};
+
+} // namespace faiss_tq

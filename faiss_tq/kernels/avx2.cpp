@@ -1,0 +1,433 @@
+// AVX2. One register holds the same byte of signs of 32 codes, and each of its nibbles is one
+// vpshufb into a table that both 128-bit halves hold:
+//
+//   signs   | code 0 | code 1 | ... | code 15 || code 16 | ... | code 31 |
+//   table   | 16 entries of 4 coordinates     || the same 16 entries     |
+//
+// This file uses no standard templates: the linker could hand their AVX2 copies to other files.
+#include <immintrin.h>
+
+#include <faiss_tq/kernels/Kernel.h>
+
+namespace faiss_tq {
+
+namespace avx2 {
+namespace {
+
+__m128i load128(const void* p) {
+    return _mm_loadu_si128(static_cast<const __m128i*>(p));
+}
+
+__m256i load256(const void* p) {
+    return _mm256_loadu_si256(static_cast<const __m256i*>(p));
+}
+
+__m256i load_twice(const void* p) {
+    return _mm256_broadcastsi128_si256(load128(p));
+}
+
+void store256(void* p, __m256i v) {
+    _mm256_storeu_si256(static_cast<__m256i*>(p), v);
+}
+
+__m256 floats_from_int16(__m128i v) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(v));
+}
+
+uint32_t sum_uint16(__m256i v) {
+    const __m256i pairs = _mm256_madd_epi16(v, _mm256_set1_epi16(1));
+    __m128i sum = _mm_add_epi32(_mm256_castsi256_si128(pairs), _mm256_extracti128_si256(pairs, 1));
+    sum = _mm_add_epi32(sum, _mm_unpackhi_epi64(sum, sum));
+    return uint32_t(_mm_cvtsi128_si32(_mm_add_epi32(sum, _mm_srli_epi64(sum, 32))));
+}
+
+template <class Term>
+float lane_sum(size_t padded_d, Term term) {
+    __m256 lanes[4] = {};
+    for (size_t i = 0; i < padded_d; i += 32) {
+        for (size_t j = 0; j < 4; j++) {
+            lanes[j] += term(i + 8 * j);
+        }
+    }
+    const __m256 eight = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+    const __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
+    const __m128 two = four + _mm_movehl_ps(four, four);
+    return two[0] + two[1];
+}
+
+float dot(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(
+            padded_d, [&](size_t i) { return _mm256_loadu_ps(x + i) * _mm256_loadu_ps(y + i); });
+}
+
+float distance(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(padded_d, [&](size_t i) {
+        const __m256 gap = _mm256_loadu_ps(x + i) - _mm256_loadu_ps(y + i);
+        return gap * gap;
+    });
+}
+
+Extent subtract(const float* x, float weight, const float* y, size_t padded_d, float* out) {
+    __m256 peak = _mm256_setzero_ps();
+    const float norm2 = lane_sum(padded_d, [&](size_t i) {
+        const __m256 gap = _mm256_loadu_ps(x + i) - weight * _mm256_loadu_ps(y + i);
+        _mm256_storeu_ps(out + i, gap);
+        peak = _mm256_max_ps(peak, _mm256_andnot_ps(_mm256_set1_ps(-0.0f), gap));
+        return gap * gap;
+    });
+    __m128 top = _mm_max_ps(_mm256_castps256_ps128(peak), _mm256_extractf128_ps(peak, 1));
+    top = _mm_max_ps(top, _mm_movehl_ps(top, top));
+    return {norm2, _mm_max_ps(top, _mm_movehdup_ps(top))[0]};
+}
+
+uint32_t quantize(const float* x, float scale, size_t padded_d, int16_t* out) {
+    uint32_t largest = 0;
+    for (size_t begin = 0; begin < padded_d; begin += kSumSpan) {
+        __m256i span = _mm256_setzero_si256();
+        for (size_t i = begin; i < begin + kSumSpan && i < padded_d; i += 16) {
+            const __m256i words = _mm256_packs_epi32(
+                    _mm256_cvtps_epi32(_mm256_loadu_ps(x + i) * scale),
+                    _mm256_cvtps_epi32(_mm256_loadu_ps(x + i + 8) * scale));
+            store256(out + i, _mm256_permute4x64_epi64(words, 0xd8));
+            span = _mm256_add_epi16(span, _mm256_abs_epi16(words));
+        }
+        const uint32_t sum = sum_uint16(span);
+        largest = sum > largest ? sum : largest;
+    }
+    return largest;
+}
+
+// Each coordinate becomes two bytes: its weight if the code's sign bit is 0, and if it is 1. A table
+// is then the sum of four shuffles of those bytes.
+uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out) {
+    const __m128i entries = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    __m256i picks[2][4];
+    for (int j = 0; j < 4; j++) {
+        const __m128i bit = _mm_and_si128(_mm_srli_epi16(entries, j), _mm_set1_epi8(1));
+        for (int half = 0; half < 2; half++) {
+            picks[half][j] = _mm256_add_epi8(
+                    _mm256_broadcastsi128_si256(bit), _mm256_set1_epi8(char(8 * half + 2 * j)));
+        }
+    }
+    __m256i total = _mm256_setzero_si256();
+    for (size_t i = 0; i < padded_d; i += 16, out += 2 * kTableBytes) {
+        const __m256i words = load256(query + i);
+        const __m256i weights =
+                _mm256_mulhrs_epi16(_mm256_abs_epi16(words), _mm256_set1_epi16(shrink));
+        total = _mm256_add_epi16(total, weights);
+        const __m256i bytes = _mm256_blendv_epi8(
+                weights, _mm256_slli_epi16(weights, 8),
+                _mm256_cmpgt_epi16(words, _mm256_setzero_si256()));
+        for (int half = 0; half < 2; half++) {
+            __m256i sum = _mm256_shuffle_epi8(bytes, picks[half][0]);
+            for (int j = 1; j < 4; j++) {
+                sum = _mm256_add_epi8(sum, _mm256_shuffle_epi8(bytes, picks[half][j]));
+            }
+            _mm256_storeu2_m128i(
+                    reinterpret_cast<__m128i*>(out + kTableBytes + 16 * half),
+                    reinterpret_cast<__m128i*>(out + 16 * half), sum);
+        }
+    }
+    // A lane takes a sixteenth of the coordinates but may take all of their weight.
+    const __m256i low = _mm256_and_si256(total, _mm256_set1_epi16(255));
+    return sum_uint16(low) + 256 * sum_uint16(_mm256_srli_epi16(total, 8));
+}
+
+// Lookups add up in bytes across a span, so each costs one shuffle and one add.
+template <size_t Queries, size_t Blocks>
+void agree_tile(
+        const uint8_t* signs,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        uint16_t (*sums)[kPageRows],
+        size_t row,
+        const uint8_t* next) {
+    const __m256i nibble = _mm256_set1_epi8(15);
+    for (size_t begin = 0; begin < sign_bytes; begin += kSumSpan / 8) {
+        const size_t end = begin + kSumSpan / 8 < sign_bytes ? begin + kSumSpan / 8 : sign_bytes;
+        __m256i spans[Queries][Blocks] = {};
+        for (size_t b = begin; b < end; b++) {
+            __m256i low[Blocks], high[Blocks];
+            for (size_t k = 0; k < Blocks; k++) {
+                const __m256i bytes = load256(signs + (k * sign_bytes + b) * kBlockRows);
+                low[k] = _mm256_and_si256(bytes, nibble);
+                high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
+            }
+            __builtin_prefetch(next + b * Blocks * kBlockRows);
+            for (size_t q = 0; q < Queries; q++) {
+                for (size_t half = 0; half < 2; half++) {
+                    const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);
+                    for (size_t k = 0; k < Blocks; k++) {
+                        spans[q][k] = _mm256_add_epi8(
+                                spans[q][k], _mm256_shuffle_epi8(table, half ? high[k] : low[k]));
+                    }
+                }
+            }
+        }
+        for (size_t q = 0; q < Queries; q++) {
+            for (size_t k = 0; k < Blocks; k++) {
+                uint16_t* out = sums[q] + row + k * kBlockRows;
+                __m256i first = _mm256_cvtepu8_epi16(_mm256_castsi256_si128(spans[q][k]));
+                __m256i second = _mm256_cvtepu8_epi16(_mm256_extracti128_si256(spans[q][k], 1));
+                if (begin > 0) {
+                    first = _mm256_add_epi16(first, load256(out));
+                    second = _mm256_add_epi16(second, load256(out + 16));
+                }
+                store256(out, first);
+                store256(out + 16, second);
+            }
+        }
+    }
+}
+
+template <size_t Queries>
+void agree_page(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* next) {
+    for (size_t row = 0; row < blocks * kBlockRows; row += 2 * kBlockRows) {
+        const size_t at = row * sign_bytes;
+        if (row + kBlockRows < blocks * kBlockRows) {
+            agree_tile<Queries, 2>(signs + at, sign_bytes, tables, sums, row, next + at);
+        } else {
+            agree_tile<Queries, 1>(signs + at, sign_bytes, tables, sums, row, next + at);
+        }
+    }
+}
+
+void agreement(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        size_t queries,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* next) {
+    static constexpr decltype(&agree_page<1>) kByQueries[kQueryGroup] = {
+            agree_page<1>, agree_page<2>, agree_page<3>, agree_page<4>};
+    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
+}
+
+// Writes `first + i` for each i < n whose lane of `test(i)` is set. One branch serves 32 rows.
+template <class Test>
+size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
+    size_t count = 0;
+    for (size_t i = 0; i < n; i += 32) {
+        uint32_t mask = 0;
+        for (size_t j = 0; j < 32; j += 8) {
+            mask |= uint32_t(_mm256_movemask_ps(test(i + j))) << j;
+        }
+        if (n - i < 32) {
+            mask &= (1u << (n - i)) - 1;
+        }
+        for (; mask != 0; mask &= mask - 1) {
+            picked[count++] = first + uint32_t(i) + uint32_t(__builtin_ctz(mask));
+        }
+    }
+    return count;
+}
+
+size_t bounds(
+        const uint16_t* sums,
+        const uint8_t* norms,
+        const uint8_t* cosines,
+        size_t rows,
+        const BoundTerms& terms,
+        float limit,
+        float* out,
+        uint32_t first,
+        uint32_t* picked) {
+    return pick(rows, first, picked, [=, t = terms](size_t i) {
+        const __m256 norm = _mm256_castsi256_ps(load256(norms + i * sizeof(float)));
+        const __m256 sum = _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(load128(sums + i)));
+        __m256 factor = sum * t.per_sum + t.constant;
+        if (t.per_cosine != 0) {
+            factor += floats_from_int16(load128(cosines + i * sizeof(int16_t))) * t.per_cosine;
+        }
+        if (t.quadratic != 0) {
+            factor += norm;
+        }
+        const __m256 bound = t.base + norm * factor;
+        _mm256_storeu_ps(out + i, bound);
+        return _mm256_cmp_ps(bound, _mm256_set1_ps(limit), _CMP_LE_OQ);
+    });
+}
+
+size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
+    return pick(n, 0, picked, [=](size_t i) {
+        const __m256 v = _mm256_loadu_ps(values + i);
+        return _mm256_and_ps(
+                _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
+                _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
+    });
+}
+
+// For each byte of signs, eight words of +1 or -1.
+struct SignWords {
+    alignas(16) int16_t words[256][8] = {};
+    constexpr SignWords() {
+        for (int i = 0; i < 256 * 8; i++) {
+            words[i / 8][i % 8] = int16_t(2 * (i / 8 >> i % 8 & 1) - 1);
+        }
+    }
+};
+constexpr SignWords kSignWords;
+
+// Where 16 magnitudes lie in their 2 * Bits bytes: the two bytes that cover each, and the factor
+// that lifts it to the top of a word.
+template <int Bits>
+struct Windows {
+    uint8_t bytes[32] = {};
+    uint16_t lifts[16] = {};
+    constexpr Windows() {
+        for (int i = 0; i < 16; i++) {
+            bytes[2 * i] = uint8_t(i * Bits / 8);
+            bytes[2 * i + 1] = uint8_t(i * Bits / 8 + 1);
+            lifts[i] = uint16_t(1 << (16 - Bits - i * Bits % 8));
+        }
+    }
+};
+
+// 32 magnitudes as bytes, in the order 0-7, 16-23 | 8-15, 24-31, which unpacking to words undoes.
+template <int Bits>
+__m256i unpack_magnitudes(const uint8_t* bytes) {
+    static constexpr Windows<Bits> kWindows;
+    __m256i words[2];
+    for (int half = 0; half < 2; half++) {
+        const __m256i windows =
+                _mm256_shuffle_epi8(load_twice(bytes + 2 * Bits * half), load256(kWindows.bytes));
+        words[half] =
+                _mm256_srli_epi16(_mm256_mullo_epi16(windows, load256(kWindows.lifts)), 16 - Bits);
+    }
+    return _mm256_packus_epi16(words[0], words[1]);
+}
+
+template <>
+__m256i unpack_magnitudes<4>(const uint8_t* bytes) {
+    const __m256i words = _mm256_shuffle_epi8(
+            load_twice(bytes),
+            _mm256_setr_epi8(
+                    0, -1, 1, -1, 2, -1, 3, -1, 8, -1, 9, -1, 10, -1, 11, -1, 4, -1, 5, -1, 6, -1,
+                    7, -1, 12, -1, 13, -1, 14, -1, 15, -1));
+    return _mm256_and_si256(
+            _mm256_or_si256(words, _mm256_slli_epi16(words, 4)), _mm256_set1_epi8(15));
+}
+
+// Looks bytes up in 2^Bits entries: vpshufb takes the low four bits, and blends take the others.
+template <int Bits>
+__m256i look_up(const __m256i* tables, __m256i index) {
+    if constexpr (Bits <= 4) {
+        return _mm256_shuffle_epi8(tables[0], index);
+    } else {
+        return _mm256_blendv_epi8(
+                look_up<Bits - 1>(tables, index),
+                look_up<Bits - 1>(tables + (1 << (Bits - 5)), index),
+                _mm256_slli_epi16(index, 8 - Bits));
+    }
+}
+
+template <int Bits>
+void level_dots_of(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int64_t* out) {
+    constexpr int kTables = Bits <= 4 ? 1 : 1 << (Bits - 4);
+    constexpr size_t kSafeSpan = 256; // 32 products a lane cannot overflow it
+    __m256i low[kTables], high[kTables];
+    for (int t = 0; t < kTables; t++) {
+        const __m256i a = load_twice(levels + 16 * t), b = load_twice(levels + 16 * t + 8);
+        const __m256i byte = _mm256_set1_epi16(255);
+        low[t] = _mm256_packus_epi16(_mm256_and_si256(a, byte), _mm256_and_si256(b, byte));
+        high[t] = _mm256_packus_epi16(_mm256_srli_epi16(a, 8), _mm256_srli_epi16(b, 8));
+    }
+    for (size_t row = 0; row < n; row++) {
+        const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
+        __m256i total = _mm256_setzero_si256();
+        for (size_t i = 0; i < padded_d;) {
+            const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
+            __m256i sum = _mm256_setzero_si256();
+            for (; i < end; i += 32, magnitudes += 4 * Bits) {
+                __m256i index = _mm256_setzero_si256();
+                if constexpr (Bits > 0) {
+                    index = unpack_magnitudes<Bits>(magnitudes);
+                }
+                const __m256i lo = look_up<Bits>(low, index), hi = look_up<Bits>(high, index);
+                const __m256i words[2] = {
+                        _mm256_unpacklo_epi8(lo, hi), _mm256_unpackhi_epi8(lo, hi)};
+                for (size_t half = 0; half < 2; half++, signs += 2 * kBlockRows) {
+                    const __m256i sign = _mm256_set_m128i(
+                            load128(kSignWords.words[signs[kBlockRows]]),
+                            load128(kSignWords.words[signs[0]]));
+                    sum = _mm256_add_epi32(
+                            sum,
+                            _mm256_madd_epi16(
+                                    _mm256_sign_epi16(words[half], sign),
+                                    load256(query + i + 16 * half)));
+                }
+            }
+            total += _mm256_cvtepi32_epi64(_mm256_castsi256_si128(sum)) +
+                    _mm256_cvtepi32_epi64(_mm256_extracti128_si256(sum, 1));
+        }
+        const __m128i two = _mm256_castsi256_si128(total) + _mm256_extracti128_si256(total, 1);
+        out[row] = two[0] + two[1];
+    }
+}
+
+void level_dots(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int magnitude_bits,
+        int64_t* out) {
+    static constexpr decltype(&level_dots_of<0>) kByBits[8] = {
+            level_dots_of<0>, level_dots_of<1>, level_dots_of<2>, level_dots_of<3>,
+            level_dots_of<4>, level_dots_of<5>, level_dots_of<6>, level_dots_of<7>};
+    kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
+}
+
+void route(
+        const int8_t* tile,
+        const uint32_t* query,
+        size_t pairs,
+        const int16_t* start,
+        const float* weights,
+        const float* bias,
+        float scale,
+        float* out) {
+    constexpr size_t kRegisters = kTileCentres / 16;
+    __m256i sums[kRegisters];
+    for (size_t r = 0; r < kRegisters; r++) {
+        sums[r] = load256(start + 16 * r);
+    }
+    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
+        const __m256i pair = _mm256_set1_epi32(int(query[p]));
+        for (size_t r = 0; r < kRegisters; r++) {
+            sums[r] = _mm256_add_epi16(sums[r], _mm256_maddubs_epi16(pair, load256(tile + 32 * r)));
+        }
+    }
+    for (size_t r = 0; r < kRegisters; r++) {
+        const __m128i halves[2] = {
+                _mm256_castsi256_si128(sums[r]), _mm256_extracti128_si256(sums[r], 1)};
+        for (size_t half = 0, c = 16 * r; half < 2; half++, c += 8) {
+            const __m256 product = floats_from_int16(halves[half]) * _mm256_loadu_ps(weights + c);
+            _mm256_storeu_ps(out + c, _mm256_loadu_ps(bias + c) + product * scale);
+        }
+    }
+}
+
+} // namespace
+} // namespace avx2
+
+const Kernel kAvx2Kernel = {"avx2",         avx2::dot,        avx2::distance,  avx2::subtract,
+                            avx2::quantize, avx2::tables,     avx2::agreement, avx2::bounds,
+                            avx2::select,   avx2::level_dots, avx2::route};
+
+} // namespace faiss_tq

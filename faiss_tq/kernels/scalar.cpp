@@ -1,0 +1,195 @@
+// The reference kernel. A block of signs holds one byte of each of 32 codes, then the next byte:
+//
+//   byte 0:  | code 0 | code 1 | ... | code 31 |    bit j is the sign of coordinate j
+//   byte 1:  | code 0 | code 1 | ... | code 31 |    bit j is the sign of coordinate 8 + j
+//
+// The low nibble of byte b indexes table 2b, and the high nibble table 2b + 1.
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
+#include <faiss_tq/kernels/Kernel.h>
+
+namespace faiss_tq {
+
+namespace scalar {
+namespace {
+
+// Term i goes to lane i % 32, then the lanes fold in halves: an order that any SIMD width can keep.
+template <class Term>
+float lane_sum(size_t padded_d, Term term) {
+    float lanes[32] = {};
+    for (size_t i = 0; i < padded_d; i += 32) {
+        for (size_t lane = 0; lane < 32; lane++) {
+            lanes[lane] += term(i + lane);
+        }
+    }
+    for (size_t half = 16; half > 0; half /= 2) {
+        for (size_t lane = 0; lane < half; lane++) {
+            lanes[lane] += lanes[lane + half];
+        }
+    }
+    return lanes[0];
+}
+
+template <class T>
+T element(const uint8_t* array, size_t i) {
+    T value;
+    std::memcpy(&value, array + i * sizeof(T), sizeof(T));
+    return value;
+}
+
+float dot(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(padded_d, [&](size_t i) { return x[i] * y[i]; });
+}
+
+float distance(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(padded_d, [&](size_t i) { return (x[i] - y[i]) * (x[i] - y[i]); });
+}
+
+Extent subtract(const float* x, float weight, const float* y, size_t padded_d, float* out) {
+    float peak = 0;
+    for (size_t i = 0; i < padded_d; i++) {
+        out[i] = x[i] - weight * y[i];
+        peak = std::max(peak, std::abs(out[i]));
+    }
+    return {dot(out, out, padded_d), peak};
+}
+
+uint32_t quantize(const float* x, float scale, size_t padded_d, int16_t* out) {
+    uint32_t largest = 0, span = 0;
+    for (size_t i = 0; i < padded_d; i++) {
+        out[i] = int16_t(std::lrint(x[i] * scale));
+        span = (i % kSumSpan == 0 ? 0 : span) + uint32_t(std::abs(out[i]));
+        largest = std::max(largest, span);
+    }
+    return largest;
+}
+
+uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out) {
+    uint32_t total = 0;
+    std::fill_n(out, padded_d / 8 * kTableBytes, uint8_t(0));
+    for (size_t i = 0; i < padded_d; i++) {
+        const int weight = (std::abs(query[i]) * shrink + (1 << 14)) >> 15;
+        total += uint32_t(weight);
+        for (unsigned entry = 0; entry < 16; entry++) {
+            if (bool(entry >> i % 4 & 1) == (query[i] > 0)) {
+                out[i / 4 * 16 + entry] += uint8_t(weight);
+            }
+        }
+    }
+    return total;
+}
+
+void agreement(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        size_t queries,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* /*next*/) {
+    for (size_t q = 0; q < queries; q++) {
+        for (size_t row = 0; row < blocks * kBlockRows; row++) {
+            const uint8_t* block = signs + row / kBlockRows * kBlockRows * sign_bytes;
+            unsigned sum = 0;
+            for (size_t b = 0; b < sign_bytes; b++) {
+                const uint8_t byte = block[b * kBlockRows + row % kBlockRows];
+                const uint8_t* table = tables[q] + b * kTableBytes;
+                sum += table[byte & 15] + table[16 + (byte >> 4)];
+            }
+            sums[q][row] = uint16_t(sum);
+        }
+    }
+}
+
+size_t bounds(
+        const uint16_t* sums,
+        const uint8_t* norms,
+        const uint8_t* cosines,
+        size_t rows,
+        const BoundTerms& terms,
+        float limit,
+        float* out,
+        uint32_t first,
+        uint32_t* picked) {
+    size_t count = 0;
+    for (size_t row = 0; row < rows; row++) {
+        const float norm = element<float>(norms, row);
+        float factor = float(sums[row]) * terms.per_sum + terms.constant;
+        if (terms.per_cosine != 0) {
+            factor += float(element<int16_t>(cosines, row)) * terms.per_cosine;
+        }
+        if (terms.quadratic != 0) {
+            factor += norm;
+        }
+        out[row] = terms.base + norm * factor;
+        if (out[row] <= limit) {
+            picked[count++] = first + uint32_t(row);
+        }
+    }
+    return count;
+}
+
+size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
+    size_t count = 0;
+    for (size_t i = 0; i < n; i++) {
+        if (above < values[i] && values[i] <= limit) {
+            picked[count++] = uint32_t(i);
+        }
+    }
+    return count;
+}
+
+void level_dots(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int magnitude_bits,
+        int64_t* out) {
+    for (size_t row = 0; row < n; row++) {
+        int64_t sum = 0;
+        for (size_t i = 0; i < padded_d; i++) {
+            const size_t bit = i * size_t(magnitude_bits);
+            const unsigned window = element<uint16_t>(rows[row].magnitudes + bit / 8, 0);
+            const int level = levels[window >> bit % 8 & ((1u << magnitude_bits) - 1)];
+            const int sign = 2 * (rows[row].signs[i / 8 * kBlockRows] >> i % 8 & 1) - 1;
+            sum += sign * level * query[i];
+        }
+        out[row] = sum;
+    }
+}
+
+void route(
+        const int8_t* tile,
+        const uint32_t* query,
+        size_t pairs,
+        const int16_t* start,
+        const float* weights,
+        const float* bias,
+        float scale,
+        float* out) {
+    int16_t sums[kTileCentres];
+    std::copy_n(start, kTileCentres, sums);
+    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
+        const int even = query[p] & 255, odd = query[p] >> 8 & 255;
+        for (size_t c = 0; c < kTileCentres; c++) {
+            sums[c] = int16_t(sums[c] + tile[2 * c] * even + tile[2 * c + 1] * odd);
+        }
+    }
+    for (size_t c = 0; c < kTileCentres; c++) {
+        out[c] = bias[c] + float(sums[c]) * weights[c] * scale;
+    }
+}
+
+} // namespace
+} // namespace scalar
+
+const Kernel kScalarKernel = {
+        "scalar",         scalar::dot,        scalar::distance,  scalar::subtract,
+        scalar::quantize, scalar::tables,     scalar::agreement, scalar::bounds,
+        scalar::select,   scalar::level_dots, scalar::route};
+
+} // namespace faiss_tq

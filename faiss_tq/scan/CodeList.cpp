@@ -1,0 +1,166 @@
+#include <faiss_tq/scan/CodeList.h>
+
+#include <limits>
+#include <stdexcept>
+#include <utility>
+
+namespace faiss_tq {
+
+CodeList::CodeList(std::shared_ptr<PagePool> pool) : pool_(std::move(pool)) {}
+
+CodeList::CodeList(CodeList&& other) noexcept : pool_(other.pool_) {
+    swap(other);
+}
+
+CodeList& CodeList::operator=(CodeList&& other) noexcept {
+    CodeList taken(std::move(other));
+    swap(taken);
+    return *this;
+}
+
+CodeList::~CodeList() {
+    while (!lender_ && !pages_.empty()) {
+        drop_last_page();
+    }
+}
+
+void CodeList::swap(CodeList& other) noexcept {
+    std::swap(size_, other.size_);
+    std::swap(room_, other.room_);
+    std::swap(pages_, other.pages_);
+    std::swap(id_data_, other.id_data_);
+    std::swap(id_bytes_, other.id_bytes_);
+    std::swap(pool_, other.pool_);
+    std::swap(ids_, other.ids_);
+    std::swap(short_page_, other.short_page_);
+    std::swap(lender_, other.lender_);
+}
+
+void CodeList::drop_last_page() noexcept {
+    if (short_page_) {
+        short_page_.reset();
+    } else {
+        pool_->give_back(pages_.back());
+    }
+    pages_.pop_back();
+    room_ = pages_.size() * kPageRows;
+}
+
+// Replaces a short last page, or starts a page after a full one.
+void CodeList::grow_last_page(size_t room) {
+    constexpr size_t kLine = 64;
+    const size_t page_no = room_ / kPageRows, first = page_no * kPageRows;
+    if (pages_.capacity() == page_no) {
+        pages_.reserve(2 * page_no + 1);
+    }
+    std::unique_ptr<uint8_t[]> storage;
+    uint8_t* data;
+    if (room == kPageRows) {
+        data = pool_->take();
+    } else {
+        storage.reset(new uint8_t[Page::bytes(pool_->layout, room) + kReadSlack + kLine]());
+        data = storage.get() + -reinterpret_cast<uintptr_t>(storage.get()) % kLine;
+    }
+    if (size_ > first) {
+        Page(pool_->layout, data, room).copy_from(page(page_no), size_ - first);
+    }
+    pages_.resize(page_no + 1);
+    pages_[page_no] = data;
+    short_page_ = std::move(storage);
+    room_ = first + room;
+}
+
+void CodeList::stop_borrowing() {
+    CodeList owned(pool_);
+    owned.reserve(size_);
+    for (size_t page_no = 0; page_no < page_count(); page_no++) {
+        owned.page(page_no).copy_from(page(page_no), page_rows(page_no));
+    }
+    for (; owned.size_ < size_; owned.size_++) {
+        owned.ids_.push_back(id(owned.size_));
+    }
+    swap(owned);
+}
+
+void CodeList::reserve(size_t n) {
+    // FAISS packs an offset into 32 bits.
+    if (n > std::numeric_limits<uint32_t>::max()) {
+        throw std::length_error("a list cannot hold 2^32 codes; use more lists");
+    }
+    if (lender_) {
+        stop_borrowing();
+    }
+    if (n > ids_.capacity()) {
+        // Doubling would waste up to 8 bytes a vector.
+        ids_.reserve(std::max(n, size_ + size_ / 8 + kBlockRows));
+        id_data_ = reinterpret_cast<const uint8_t*>(ids_.data());
+    }
+    while (room_ < n) {
+        const size_t first = room_ / kPageRows * kPageRows;
+        grow_last_page(std::min(kPageRows, round_up(n - first, kBlockRows)));
+    }
+}
+
+void CodeList::append(int64_t id, const uint8_t* code) {
+    reserve(size_ + 1);
+    ids_.push_back(id);
+    page(size_ / kPageRows).set(size_ % kPageRows, code);
+    size_++;
+}
+
+void CodeList::set(size_t offset, int64_t id, const uint8_t* code) {
+    reserve(size_);
+    ids_[offset] = id;
+    page(offset / kPageRows).set(offset % kPageRows, code);
+}
+
+void CodeList::copy(size_t from, size_t to) {
+    uint8_t code[kMaxDimension + sizeof(CodeScalars)];
+    get(from, code);
+    set(to, id(from), code);
+}
+
+void CodeList::resize(size_t n) {
+    if (n == 0) {
+        *this = CodeList(pool_);
+        return;
+    }
+    reserve(n);
+    if (n > size_) {
+        const std::vector<uint8_t> zero(pool_->layout.code_size, 0);
+        while (size_ < n) {
+            append(0, zero.data());
+        }
+    }
+    size_ = n;
+    ids_.resize(n);
+    while (pages_.size() > page_count()) {
+        drop_last_page();
+    }
+}
+
+void CodeList::append_page(const uint8_t* data, size_t rows, const int64_t* ids) {
+    reserve(size_ + rows);
+    page(size_ / kPageRows).copy_from(Page(pool_->layout, const_cast<uint8_t*>(data), rows), rows);
+    ids_.insert(ids_.end(), ids, ids + rows);
+    size_ += rows;
+}
+
+void CodeList::borrow(
+        size_t n,
+        const uint8_t* pages,
+        const uint8_t* ids,
+        size_t id_bytes,
+        std::shared_ptr<const void> lender) {
+    CodeList view(pool_);
+    view.lender_ = std::move(lender);
+    view.size_ = view.room_ = n;
+    view.id_data_ = ids;
+    view.id_bytes_ = id_bytes;
+    for (size_t first = 0; first < n; first += kPageRows) {
+        view.pages_.push_back(const_cast<uint8_t*>(pages) + first * pool_->layout.code_size);
+    }
+    swap(view);
+}
+
+} // namespace faiss_tq

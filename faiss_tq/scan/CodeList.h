@@ -1,0 +1,97 @@
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include <faiss_tq/scan/Page.h>
+#include <faiss_tq/scan/PagePool.h>
+
+namespace faiss_tq {
+
+/** Ids and codes, stored in pages. It takes and hands out row-major codes.
+ *
+ * Full pages come from a pool. The last page grows on the heap a block at a time, so a short list
+ * wastes under a block. A list may instead borrow its bytes; it then copies them before it changes.
+ * Offsets are the caller's to check.
+ */
+class CodeList {
+ public:
+    explicit CodeList(std::shared_ptr<PagePool> pool);
+    CodeList(CodeList&& other) noexcept;
+    CodeList& operator=(CodeList&& other) noexcept;
+    ~CodeList();
+
+    size_t size() const {
+        return size_;
+    }
+    size_t page_count() const {
+        return (size_ + kPageRows - 1) / kPageRows;
+    }
+    size_t page_rows(size_t page_no) const {
+        return std::min(kPageRows, size_ - page_no * kPageRows);
+    }
+    Page page(size_t page_no) const {
+        return Page(pool_->layout, pages_[page_no], std::min(kPageRows, room_ - page_no * kPageRows));
+    }
+
+    const uint8_t* id_address(size_t offset) const {
+        return id_data_ + offset * id_bytes_;
+    }
+    int64_t id(size_t offset) const {
+        return id_bytes_ == 8 ? load<int64_t>(id_address(offset))
+                              : load<uint32_t>(id_address(offset));
+    }
+    /// The ids as an array, or null while they are borrowed.
+    const int64_t* own_ids() const {
+        return lender_ ? nullptr : ids_.data();
+    }
+    CodeScalars scalars(size_t offset) const {
+        return page(offset / kPageRows).scalars(offset % kPageRows);
+    }
+    void get(size_t offset, uint8_t* code) const {
+        page(offset / kPageRows).get(offset % kPageRows, code);
+    }
+
+    /// After this, nothing below throws while the list holds up to n codes.
+    void reserve(size_t n);
+    void append(int64_t id, const uint8_t* code);
+    void set(size_t offset, int64_t id, const uint8_t* code);
+    /// Overwrites the entry at `to` with the one at `from`.
+    void copy(size_t from, size_t to);
+    /// New entries are zero.
+    void resize(size_t n);
+
+    /// Appends a page that has room for just its `rows` rows. The list must end on a full page.
+    void append_page(const uint8_t* data, size_t rows, const int64_t* ids);
+
+    /// Makes the list a view of n codes, in pages that lie end to end, the last with room for just
+    /// its rows, followed by kReadSlack readable bytes. `id_bytes` is 8, or 4 for unsigned ids.
+    /// `lender`, not null, keeps all of those bytes alive.
+    void borrow(
+            size_t n,
+            const uint8_t* pages,
+            const uint8_t* ids,
+            size_t id_bytes,
+            std::shared_ptr<const void> lender);
+
+ private:
+    void swap(CodeList& other) noexcept;
+    void stop_borrowing();
+    void grow_last_page(size_t room);
+    void drop_last_page() noexcept;
+
+    size_t size_ = 0;
+    size_t room_ = 0;
+    std::vector<uint8_t*> pages_;
+    const uint8_t* id_data_ = nullptr;
+    size_t id_bytes_ = 8;
+    std::shared_ptr<PagePool> pool_;
+    std::vector<int64_t> ids_;
+    std::unique_ptr<uint8_t[]> short_page_; ///< holds the last page, if that is not full size
+    std::shared_ptr<const void> lender_;
+};
+
+} // namespace faiss_tq

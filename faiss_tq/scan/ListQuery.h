@@ -1,0 +1,72 @@
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/scan/ScanSettings.h>
+
+namespace faiss_tq {
+
+/// All that a scan needs beside its queries and codes.
+struct ScanContext {
+    const Codec& codec;
+    const Kernel& kernel;
+    bool inner_product;
+    ScanSettings settings;
+
+    /// The cost of an exact vector. Inside the scan, lower is better: a cost is a squared distance
+    /// or a negated inner product.
+    float exact_cost(const float* query, const float* vector) const {
+        const size_t padded_d = codec.layout.padded_d;
+        return inner_product ? -kernel.dot(query, vector, padded_d)
+                             : kernel.distance(query, vector, padded_d);
+    }
+
+    /// A cost as FAISS reports it, and back.
+    float flip(float value) const {
+        return inner_product ? 0 - value : value;
+    }
+};
+
+/** A query as one list's codes see it: the estimator.
+ *
+ * For any weight w, <q, r> = <q - w c, r> + w <c, r>. The code's bits estimate the first term and
+ * its scalars give the second, so the best w is the one that makes q - w c short.
+ */
+class ListQuery {
+ public:
+    /// `query` and `anchor` are rotated. Builds first-pass tables if the cascade is on.
+    void prepare(const ScanContext& context, const float* query, const float* anchor);
+
+    const int16_t* integers() const {
+        return integers_.data();
+    }
+    const uint8_t* tables() const {
+        return tables_.data();
+    }
+
+    /// Turns a first-pass sum into a cost that the code is unlikely to go below.
+    const BoundTerms& terms() const {
+        return terms_;
+    }
+
+    /// A code's cost, given the kernel's `level_dots` of it with `integers()`.
+    float cost(int64_t level_dot, const CodeScalars& scalars) const {
+        const float gain = plain_ ? 1 / scalars.input_scale() : scalars.ratio();
+        const float factor = float(level_dot) * per_level_dot_ * gain +
+                float(scalars.cosine) * terms_.per_cosine + scalars.norm * terms_.quadratic;
+        const float cost = terms_.base + scalars.norm * factor;
+        return terms_.quadratic != 0 ? std::max(cost, 0.0f) : cost;
+    }
+
+ private:
+    std::vector<int16_t> integers_;
+    std::vector<uint8_t> tables_;
+    BoundTerms terms_ = {};
+    float per_level_dot_ = 0;
+    bool plain_ = false;
+};
+
+} // namespace faiss_tq

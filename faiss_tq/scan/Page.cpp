@@ -1,0 +1,41 @@
+#include <faiss_tq/scan/Page.h>
+
+namespace faiss_tq {
+
+void Page::get(size_t row, uint8_t* code) const {
+    const uint8_t* column = row_signs(row);
+    const size_t sign_bytes = layout.sign_bytes;
+    for (size_t b = 0; b < sign_bytes; b++) {
+        code[b] = column[b * kBlockRows];
+    }
+    std::memcpy(code + sign_bytes, bits(row).magnitudes, layout.magnitude_bytes);
+    layout.set_scalars(code, scalars(row));
+}
+
+void Page::set(size_t row, const uint8_t* code) const {
+    uint8_t* column = row_signs(row);
+    const size_t sign_bytes = layout.sign_bytes;
+    for (size_t b = 0; b < sign_bytes; b++) {
+        column[b * kBlockRows] = code[b];
+    }
+    std::memcpy(magnitudes + row * layout.magnitude_bytes, code + sign_bytes, layout.magnitude_bytes);
+    const CodeScalars values = layout.scalars(code);
+    std::memcpy(norms + 4 * row, &values.norm, 4);
+    std::memcpy(cosines + 2 * row, &values.cosine, 2);
+    std::memcpy(gains + 2 * row, &values.gain, 2);
+}
+
+void Page::copy_from(const Page& other, size_t rows) const {
+    std::memcpy(signs, other.signs, round_up(rows, kBlockRows) * layout.sign_bytes);
+    if (const size_t used = rows % kBlockRows; used != 0) {
+        for (size_t b = 0; b < layout.sign_bytes; b++) {
+            std::memset(row_signs(rows) + b * kBlockRows, 0, kBlockRows - used);
+        }
+    }
+    std::memcpy(norms, other.norms, 4 * rows);
+    std::memcpy(cosines, other.cosines, 2 * rows);
+    std::memcpy(gains, other.gains, 2 * rows);
+    std::memcpy(magnitudes, other.magnitudes, rows * layout.magnitude_bytes);
+}
+
+} // namespace faiss_tq

@@ -1,0 +1,54 @@
+// Up to 256 codes, laid out for the scan. With room for n rows:
+//
+//   | signs, in blocks of 32 rows | n norms | n cosines | n gains | n rows of magnitudes |
+//     read for every code by the first pass               read only for its survivors
+//
+// Files hold the same bytes, so a mapped index is scanned in place.
+#pragma once
+
+#include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/kernels/Kernel.h>
+
+namespace faiss_tq {
+
+/// A view of a page: it owns nothing.
+struct Page {
+    const CodeLayout& layout;
+    uint8_t *signs, *norms, *cosines, *gains, *magnitudes;
+
+    Page(const CodeLayout& layout_in, uint8_t* data, size_t room)
+        : layout(layout_in),
+          signs(data),
+          norms(signs + round_up(room, kBlockRows) * layout.sign_bytes),
+          cosines(norms + room * sizeof(float)),
+          gains(cosines + room * sizeof(int16_t)),
+          magnitudes(gains + room * sizeof(uint16_t)) {}
+
+    static size_t bytes(const CodeLayout& layout, size_t room) {
+        return round_up(room, kBlockRows) * layout.sign_bytes +
+                room * (layout.code_size - layout.sign_bytes);
+    }
+
+    RowBits bits(size_t row) const {
+        return {row_signs(row), magnitudes + row * layout.magnitude_bytes};
+    }
+
+    CodeScalars scalars(size_t row) const {
+        return {load<float>(norms + 4 * row), load<int16_t>(cosines + 2 * row),
+                load<uint16_t>(gains + 2 * row)};
+    }
+
+    /// Copy one row out as, or in from, a row-major code.
+    void get(size_t row, uint8_t* code) const;
+    void set(size_t row, const uint8_t* code) const;
+
+    /// Copies the first `rows` rows of another page, and zeroes the rest of their last block.
+    void copy_from(const Page& other, size_t rows) const;
+
+ private:
+    uint8_t* row_signs(size_t row) const {
+        return signs + row / kBlockRows * kBlockRows * layout.sign_bytes + row % kBlockRows;
+    }
+};
+
+} // namespace faiss_tq

@@ -1,0 +1,244 @@
+#include <faiss_tq/scan/Scan.h>
+
+#include <algorithm>
+#include <limits>
+#include <numeric>
+
+#include <faiss_tq/scan/cutoff.h>
+
+namespace faiss_tq {
+
+namespace {
+
+constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
+constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
+constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
+
+void prefetch(const void* data, size_t bytes) {
+    for (size_t at = 0; at < bytes; at += 64) {
+        __builtin_prefetch(static_cast<const char*>(data) + at);
+    }
+}
+
+} // namespace
+
+ScanStats Scan::run(
+        const ScanContext& context,
+        Corpus& corpus,
+        size_t n,
+        const float* queries,
+        const Probe* probes,
+        size_t nprobe,
+        Results* results) {
+    context_ = &context;
+    corpus_ = &corpus;
+    queries_ = queries;
+    results_ = results;
+    stats_ = {};
+    for (size_t begin = 0, end = 1; begin < nprobe; begin = end, end = end < 4 ? 4 : nprobe) {
+        visits_.clear();
+        for (size_t i = 0; i < n; i++) {
+            for (size_t rank = begin; rank < std::min(end, nprobe); rank++) {
+                if (const Probe& probe = probes[i * nprobe + rank]; probe.rows > 0) {
+                    visits_.push_back({probe.list_no, uint32_t(i), probe.rows});
+                }
+            }
+        }
+        sort_visits();
+        for (size_t i = 0, next = 0; i < visits_.size(); i = next) {
+            while (next < visits_.size() && visits_[next].list_no == visits_[i].list_no) {
+                next++;
+            }
+            const CodeList* following = nullptr;
+            if (next < visits_.size()) {
+                following = corpus.peek(visits_[next].list_no);
+            }
+            scan_list(&visits_[i], next - i, following);
+        }
+    }
+    return stats_;
+}
+
+void Scan::sort_visits() {
+    size_t lists = 0;
+    for (const Visit& visit : visits_) {
+        lists = std::max<size_t>(lists, visit.list_no + 1);
+    }
+    if (16 * visits_.size() < lists) {
+        std::sort(visits_.begin(), visits_.end(), [](const Visit& a, const Visit& b) {
+            return a.list_no < b.list_no;
+        });
+        return;
+    }
+    starts_.assign(lists + 1, 0);
+    for (const Visit& visit : visits_) {
+        starts_[visit.list_no + 1]++;
+    }
+    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+    sorted_.resize(visits_.size());
+    for (const Visit& visit : visits_) {
+        sorted_[starts_[visit.list_no]++] = visit;
+    }
+    visits_.swap(sorted_);
+}
+
+void Scan::scan_list(const Visit* visits, size_t count, const CodeList* following) {
+    list_no_ = visits->list_no;
+    list_ = &corpus_->open(list_no_);
+    if (list_->size() == 0) {
+        return;
+    }
+    const float* anchor = corpus_->anchor(list_no_);
+    const size_t padded_d = context_->codec.layout.padded_d;
+    const uint8_t* after = (following && following->size() > 0 ? following : list_)->page(0).signs;
+    for (size_t done = 0; done < count; done += kQueryGroup) {
+        const size_t lanes = std::min(kQueryGroup, count - done);
+        size_t rows = 0;
+        for (size_t i = 0; i < lanes; i++) {
+            const Visit& visit = visits[done + i];
+            Lane& lane = lanes_[i];
+            lane.rotated = queries_ + visit.query_no * padded_d;
+            lane.results = results_ + visit.query_no;
+            lane.rows = std::min<size_t>(visit.rows, list_->size());
+            lane.query.prepare(*context_, lane.rotated, anchor);
+            rows = std::max(rows, lane.rows);
+            stats_.lists++;
+            stats_.codes += lane.rows;
+        }
+        for (size_t i = done + lanes; i < std::min(count, done + lanes + kQueryGroup); i++) {
+            prefetch(queries_ + visits[i].query_no * padded_d, padded_d * sizeof(float));
+            __builtin_prefetch(results_ + visits[i].query_no);
+        }
+        for (size_t first = 0; first < rows; first += kRunRows) {
+            if (context_->settings.cascade) {
+                first_pass(lanes, first, std::min(kRunRows, rows - first), after);
+            }
+            for (Lane* lane = lanes_; lane < lanes_ + lanes; lane++) {
+                if (lane->rows > first) {
+                    second_pass(*lane, first, std::min(kRunRows, lane->rows - first));
+                }
+            }
+        }
+    }
+}
+
+void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following) {
+    const Kernel& kernel = context_->kernel;
+    const uint8_t* tables[kQueryGroup];
+    for (size_t i = 0; i < lanes; i++) {
+        tables[i] = lanes_[i].query.tables();
+        lanes_[i].count = 0;
+    }
+    for (size_t at = 0; at < rows; at += kPageRows) {
+        const size_t page_no = (first + at) / kPageRows;
+        const Page page = list_->page(page_no);
+        const size_t page_rows = std::min(kPageRows, rows - at);
+        prefetch(page.norms, page_rows * sizeof(float));
+        if (lanes_[0].query.terms().per_cosine != 0) {
+            prefetch(page.cosines, page_rows * sizeof(int16_t));
+        }
+        const bool last = page_no + 1 == list_->page_count();
+        kernel.agreement(
+                page.signs, (page_rows + kBlockRows - 1) / kBlockRows, page.layout.sign_bytes,
+                tables, lanes, sums_, last ? following : list_->page(page_no + 1).signs);
+        for (size_t i = 0; i < lanes; i++) {
+            Lane& lane = lanes_[i];
+            if (lane.rows <= first + at) {
+                continue;
+            }
+            // With no limit yet every code would be picked; the second pass chooses instead.
+            const float limit = lane.results->limit();
+            uint32_t* picked = lane.picked + lane.count;
+            const size_t count = kernel.bounds(
+                    sums_[i], page.norms, page.cosines, std::min(page_rows, lane.rows - first - at),
+                    lane.query.terms(), limit == Results::kNoLimit ? kBelowAll : limit,
+                    lane.bounds + at, uint32_t(at), picked);
+            if (lane.count + count <= kPrefetchRows) {
+                prefetch_rows(first, picked, count);
+            }
+            lane.count += count;
+        }
+    }
+}
+
+void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
+    if (!context_->settings.cascade) {
+        std::fill_n(lane.bounds, rows, kBelowAll);
+        std::iota(lane.picked, lane.picked + rows, 0);
+        score(lane, first, rows);
+        return;
+    }
+    const Kernel& kernel = context_->kernel;
+    const Results& results = *lane.results;
+    bool picked = results.limit() != Results::kNoLimit;
+    size_t count = picked ? lane.count : rows;
+    float scored = kBelowAll;
+    // Among many survivors the best few go first: they tighten the limit, which drops most others.
+    for (size_t few = std::max<size_t>(results.k(), 4); count / 3 > few; few *= 3) {
+        const float cut = std::min(cutoff(lane.bounds, rows, few, minima_), results.limit());
+        score(lane, first, kernel.select(lane.bounds, rows, scored, cut, lane.picked));
+        scored = std::max(scored, cut);
+        count = kernel.select(lane.bounds, rows, scored, results.limit(), lane.picked);
+        picked = true;
+    }
+    if (!picked) {
+        count = kernel.select(lane.bounds, rows, scored, results.limit(), lane.picked);
+    }
+    score(lane, first, count);
+}
+
+void Scan::prefetch_rows(size_t first, const uint32_t* picked, size_t count) const {
+    for (size_t i = 0; i < count; i++) {
+        const size_t offset = first + picked[i], row = offset % kPageRows;
+        __builtin_prefetch(list_->id_address(offset));
+        if (!corpus_->filtered) {
+            const Page page = list_->page(offset / kPageRows);
+            __builtin_prefetch(page.gains + row * sizeof(uint16_t));
+            prefetch(page.bits(row).magnitudes, page.layout.magnitude_bytes);
+        }
+    }
+}
+
+void Scan::score(Lane& lane, size_t first, size_t count) {
+    const Codec& codec = context_->codec;
+    Results& results = *lane.results;
+    // The first pass has asked for its survivors already, unless there were many.
+    size_t fetched = count == lane.count && count <= kPrefetchRows ? count : 0;
+    for (size_t next = 0; next < count;) {
+        const size_t ahead = std::min(count, next + kPrefetchRows);
+        prefetch_rows(first, lane.picked + fetched, ahead - std::min(ahead, fetched));
+        fetched = std::max(fetched, ahead);
+
+        RowBits rows[kScoreGroup];
+        CodeScalars scalars[kScoreGroup];
+        size_t offsets[kScoreGroup], n = 0;
+        for (; next < count && n < kScoreGroup; next++) {
+            const size_t offset = first + lane.picked[next];
+            if (lane.bounds[lane.picked[next]] > results.limit() ||
+                (corpus_->filtered && !corpus_->admits(list_->id(offset)))) {
+                continue;
+            }
+            const Page page = list_->page(offset / kPageRows);
+            rows[n] = page.bits(offset % kPageRows);
+            scalars[n] = page.scalars(offset % kPageRows);
+            offsets[n++] = offset;
+        }
+
+        int64_t dots[kScoreGroup];
+        context_->kernel.level_dots(
+                rows, n, lane.query.integers(), codec.layout.padded_d, codec.integer_levels(),
+                codec.layout.magnitude_bits, dots);
+        stats_.rescored += n;
+        for (size_t i = 0; i < n; i++) {
+            const float* exact = scalars[i].held() ? corpus_->exact(list_->id(offsets[i])) : nullptr;
+            const float cost = exact ? context_->exact_cost(lane.rotated, exact)
+                                     : lane.query.cost(dots[i], scalars[i]);
+            if (cost <= results.limit()) {
+                stats_.updates +=
+                        results.offer({cost, list_no_, uint32_t(offsets[i]), list_->id(offsets[i])});
+            }
+        }
+    }
+}
+
+} // namespace faiss_tq

@@ -1,0 +1,108 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+#include <faiss_tq/scan/CodeList.h>
+#include <faiss_tq/scan/ListQuery.h>
+#include <faiss_tq/scan/Results.h>
+
+namespace faiss_tq {
+
+/// What one thread's scan reads.
+struct Corpus {
+    /// Whether `admits` can say no.
+    bool filtered = false;
+
+    /// The list, valid until the next call.
+    virtual const CodeList& open(size_t list_no) = 0;
+    /// The list if it can be had for free, to prefetch from; or null.
+    virtual const CodeList* peek(size_t list_no) const = 0;
+    /// The rotated point that the list's codes are relative to.
+    virtual const float* anchor(size_t list_no) const = 0;
+    virtual bool admits(int64_t id) const = 0;
+    /// The rotated copy of a held vector, or null.
+    virtual const float* exact(int64_t id) const = 0;
+
+    virtual ~Corpus() = default;
+};
+
+/// A list that a query visits.
+struct Probe {
+    static constexpr uint32_t kWhole = UINT32_MAX;
+
+    uint32_t list_no;
+    uint32_t rows; ///< how many of its first codes count; 0 skips the probe
+};
+
+struct ScanStats {
+    size_t lists = 0;    ///< visits to lists that are not empty
+    size_t codes = 0;    ///< codes in those visits
+    size_t rescored = 0; ///< codes scored with all their bits
+    size_t updates = 0;  ///< hits that entered the results
+};
+
+/** The cascade: signs first, then all bits for the codes that could still enter the results.
+ *
+ * A query's visits have one order, whatever else is in its batch: its nearest lists first, in a few
+ * rounds, and by list number within a round. So a batch can go list by list and still give each
+ * query just the results that it would get alone.
+ *
+ * It holds only scratch memory, so keep one for each thread.
+ */
+class Scan {
+ public:
+    /// Offers the codes of probes[i * nprobe ...], nearest first, to results[i], for n rotated
+    /// queries.
+    ScanStats run(
+            const ScanContext& context,
+            Corpus& corpus,
+            size_t n,
+            const float* queries,
+            const Probe* probes,
+            size_t nprobe,
+            Results* results);
+
+ private:
+    /// Bounds are gathered for this many codes before any is scored, so that the best go first.
+    static constexpr size_t kRunRows = 8 * kPageRows;
+
+    struct Visit {
+        uint32_t list_no, query_no, rows;
+    };
+
+    /// One query's part in the scan of a list.
+    struct Lane {
+        ListQuery query;
+        const float* rotated;
+        Results* results;
+        size_t rows;
+        size_t count; ///< of `picked`
+        float bounds[kRunRows];
+        uint32_t picked[kRunRows + kBlockRows];
+    };
+
+    void sort_visits();
+    void scan_list(const Visit* visits, size_t count, const CodeList* following);
+    void first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following);
+    void second_pass(Lane& lane, size_t first, size_t rows);
+    void score(Lane& lane, size_t first, size_t count);
+    void prefetch_rows(size_t first, const uint32_t* picked, size_t count) const;
+
+    const ScanContext* context_ = nullptr;
+    Corpus* corpus_ = nullptr;
+    const float* queries_ = nullptr;
+    Results* results_ = nullptr;
+    const CodeList* list_ = nullptr;
+    uint32_t list_no_ = 0;
+    ScanStats stats_;
+
+    std::vector<Visit> visits_, sorted_;
+    std::vector<uint32_t> starts_;
+    std::vector<float> minima_;
+    alignas(64) uint16_t sums_[kQueryGroup][kPageRows];
+    Lane lanes_[kQueryGroup];
+};
+
+} // namespace faiss_tq

@@ -1,0 +1,24 @@
+#pragma once
+
+namespace faiss_tq {
+
+/// How the inner product of a query q and a residual r, taken from a centroid c, is estimated.
+enum Estimator : int {
+    /// Only the part of q that c does not explain meets the code, so errors grow with |q - c|.
+    ESTIMATOR_CENTRED = 0,
+    /// The paper's: all of q meets the code, so errors grow with |q|.
+    ESTIMATOR_PLAIN = 1,
+};
+
+struct ScanSettings {
+    /// Score with all bits only the codes whose signs leave them a chance.
+    bool cascade = true;
+    /// The benefit of the doubt that each code gets, in deviations of the first pass's error.
+    float cascade_margin = 1.75f;
+    Estimator estimator = ESTIMATOR_CENTRED;
+
+    /// Throws std::invalid_argument for a value out of range.
+    void check() const;
+};
+
+} // namespace faiss_tq
