@@ -1,0 +1,95 @@
+"""Which indexes to compare, and how they are built on the same centroids."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from time import perf_counter
+
+import faiss
+import numpy as np
+from numpy.typing import NDArray
+
+from faiss_tq.cli._errors import cause
+from faiss_tq.cli._progress import Progress
+from faiss_tq.cli._task import METRICS, Task
+
+# FAISS asks for 39 training vectors a centroid, and an 8-bit product quantizer has 256 of them.
+_TRAINING_PER_LIST = 50
+_TRAINING_AT_LEAST = 10_000
+_ADD_ROWS = 16_384
+
+
+def default_nlist(size: int) -> int:
+    """Return the power of two nearest to the square root of `size`."""
+    return 1 << round(math.log2(size) / 2)
+
+
+def pq_codes(d: int) -> list[str]:
+    """Return FAISS's 8-bit PQ and its 4-bit fast scan, each as near as d allows to TQ4s's size."""
+    divisors = [m for m in range(1, d + 1) if d % m == 0]
+    m = min(divisors, key=lambda m: abs(math.log(8 * m / (5 * d))))
+    # "np" skips polysemous training, which takes minutes and changes no result here.
+    return [f"PQ{m}np", f"PQ{d}x4fs"]
+
+
+def factory_string(metric: str, nlist: int, code: str) -> str:
+    return f"{'L2norm,' if metric == 'cosine' else ''}IVF{nlist},{code}"
+
+
+def empty_index(d: int, metric: str, factory: str) -> faiss.Index:
+    try:
+        return faiss.index_factory(d, factory, METRICS[metric])
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(f"cannot make {factory} in dimension {d}: {cause(error)}") from None
+
+
+def train_centroids(task: Task, nlist: int) -> NDArray[np.float32]:
+    """Return the centroids that `train` would give any of the indexes."""
+    index = empty_index(task.base.shape[1], task.metric, f"IVF{nlist},Flat")
+    ivf = faiss.extract_index_ivf(index)
+    ivf.cp.min_points_per_centroid = 1  # silences a warning on small inputs
+    index.train(_training_set(task, nlist))
+    return np.asarray(ivf.quantizer.reconstruct_n(0, nlist))
+
+
+def build(
+    task: Task, factory: str, centroids: NDArray[np.float32], progress: Progress
+) -> tuple[faiss.Index, float, float]:
+    """Return the filled index, its bytes a vector and the seconds that it took after k-means.
+
+    The bytes are what adding vectors adds to the file: codes and ids, not centroids or codebooks.
+    """
+    index = empty_index(task.base.shape[1], task.metric, factory)
+    ivf = faiss.downcast_index(faiss.extract_index_ivf(index))
+    ivf.quantizer.add(centroids)
+
+    progress.show(f"{factory}: training")
+    start = perf_counter()
+    with _quick_pq_training(ivf) if hasattr(ivf, "pq") else nullcontext():
+        index.train(_training_set(task, len(centroids)))
+    seconds = perf_counter() - start
+    empty_bytes = faiss.serialize_index(index).size
+
+    start = perf_counter()
+    for row in range(0, len(task.base), _ADD_ROWS):
+        progress.show(f"{factory}: adding", row / len(task.base))
+        index.add(task.base[row : row + _ADD_ROWS])
+    seconds += perf_counter() - start
+    return index, (faiss.serialize_index(index).size - empty_bytes) / len(task.base), seconds
+
+
+def _training_set(task: Task, nlist: int) -> NDArray[np.float32]:
+    # The base is shuffled, so its first rows are a random sample.
+    return task.base[: max(_TRAINING_AT_LEAST, _TRAINING_PER_LIST * nlist)]
+
+
+@contextmanager
+def _quick_pq_training(ivf: faiss.IndexIVFPQ) -> Iterator[None]:
+    """Below this threshold of input size, FAISS trains a codebook in a loop ten times slower."""
+    ivf.pq.cp.min_points_per_centroid = 1
+    threshold = faiss.cvar.distance_compute_blas_threshold
+    faiss.cvar.distance_compute_blas_threshold = 0
+    try:
+        yield
+    finally:
+        faiss.cvar.distance_compute_blas_threshold = threshold

@@ -1,0 +1,95 @@
+"""A search task made from one matrix: held-out queries, and what counts as a right answer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import faiss
+import numpy as np
+from faiss.contrib.exhaustive_search import knn_ground_truth
+from numpy.typing import NDArray
+
+from faiss_tq.cli._progress import Progress
+
+METRICS = {
+    "l2": faiss.METRIC_L2,
+    "ip": faiss.METRIC_INNER_PRODUCT,
+    "cosine": faiss.METRIC_INNER_PRODUCT,
+}
+
+# An 8-bit product quantizer has 256 centroids to train.
+_MIN_BASE = 256
+_BLOCK_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Task:
+    """`radii[i]` is the distance from `queries[i]` to its k-th nearest row of `base`."""
+
+    base: NDArray[np.float32]
+    queries: NDArray[np.float32]
+    metric: str
+    k: int
+    radii: NDArray[np.float64]
+
+    def recall(self, found: NDArray[np.int64]) -> float:
+        """Return the share of `found` within the radii: a tie with the k-th neighbour counts."""
+        distances = _distances(self.base, self.queries, found, self.metric)
+        return float(np.mean(distances <= self.radii[:, None]))
+
+
+def hold_out(
+    vectors: NDArray[np.float32], metric: str, k: int, queries: int | None, progress: Progress
+) -> Task:
+    """Split `vectors`, which this shuffles and for cosine normalises, in place."""
+    count = min(1000, len(vectors) // 10) if queries is None else queries
+    needed = max(_MIN_BASE, k)
+    if len(vectors) - count < needed:
+        raise ValueError(
+            f"{len(vectors):,} vectors are too few: {count:,} serve as queries, "
+            f"and at least {needed:,} must remain to index"
+        )
+    _check_magnitude(vectors)
+    # As one-dimensional records, the rows are shuffled with no copy of the matrix.
+    np.random.default_rng(0).shuffle(vectors.view(f"V{vectors[0].nbytes}").ravel())
+    if metric == "cosine":
+        faiss.normalize_L2(vectors)
+    base, held = vectors[count:], vectors[:count]
+    return Task(base, held, metric, k, _radii(base, held, metric, k, progress))
+
+
+def _check_magnitude(vectors: NDArray[np.float32]) -> None:
+    largest = max(float(vectors.max()), -float(vectors.min()))
+    if largest == 0:
+        raise ValueError("every vector is zero")
+    if not 1e-15 <= largest <= 1e15:
+        raise ValueError(
+            f"the largest value is {largest:.3g}, and squared distances in float32 need one from "
+            "1e-15 to 1e15. Scale the vectors, or check the file's element type and byte order."
+        )
+
+
+def _radii(
+    base: NDArray[np.float32], queries: NDArray[np.float32], metric: str, k: int, progress: Progress
+) -> NDArray[np.float64]:
+    # FAISS expands |q - x|² into terms that cancel, and so loses vectors far from the origin.
+    origin = queries.mean(axis=0) if metric == "l2" else np.float32(0)
+
+    def blocks() -> Iterator[NDArray[np.float32]]:
+        for start in range(0, len(base), _BLOCK_ROWS):
+            progress.show("exact neighbours", start / len(base))
+            yield base[start : start + _BLOCK_ROWS] - origin
+
+    # Twice as many as needed, so that float64 settles what float32 leaves close.
+    _, nearest = knn_ground_truth(queries - origin, blocks(), 2 * k, METRICS[metric], ngpu=0)
+    return np.sort(_distances(base, queries, nearest, metric), axis=1)[:, k - 1]
+
+
+def _distances(
+    base: NDArray[np.float32], queries: NDArray[np.float32], ids: NDArray[np.int64], metric: str
+) -> NDArray[np.float64]:
+    """Smaller is nearer under every metric, and the label -1 is infinitely far."""
+    distances = np.empty(ids.shape)
+    for row, query in enumerate(queries.astype(np.float64)):
+        rows = base[ids[row]]
+        distances[row] = (np.square(rows - query) if metric == "l2" else -rows * query).sum(axis=1)
+    return np.where(ids < 0, np.inf, distances)
