@@ -11,13 +11,14 @@ from bench.datasets.cache import cache_dir
 from bench.datasets.catalog import NAMES, load
 from bench.datasets.dataset import Dataset, Ids, Vectors, exact_neighbors, recall
 from bench.datasets.derived import with_dimension
-from bench.datasets.partition import centroids
+from bench.datasets.partition import assignments, centroids
 
 __all__ = [
     "NAMES",
     "Dataset",
     "Ids",
     "Vectors",
+    "assignments",
     "cache_dir",
     "centroids",
     "exact_neighbors",

@@ -9,15 +9,14 @@ from bench.datasets import hdf5
 from bench.datasets.cache import cache_dir
 from bench.datasets.dataset import Dataset
 
-QUERIES = 10_000
-
 # A builder is imported only to build, so loading a cached set needs neither OpenCV nor PyTorch.
 _BUILDERS = {
-    "photo-sift": ("photo_sift", "build", "angular"),
-    "text": ("text", "build", "angular"),
-    "fashion-mnist": ("fashion_mnist", "build", "euclidean"),
-    "text-minilm": ("encoder_swap", "build_minilm", "angular"),
-    "text-wordllama": ("encoder_swap", "build_wordllama", "angular"),
+    # name: (module, function, distance, queries)
+    "photo-sift": ("photo_sift", "build", "angular", 10_000),
+    "text": ("text", "build", "angular", 10_000),
+    "fashion-mnist": ("fashion_mnist", "build", "euclidean", 10_000),
+    "text-minilm": ("encoder_swap", "build_minilm", "angular", 2_000),
+    "text-wordllama": ("encoder_swap", "build_wordllama", "angular", 2_000),
 }
 NAMES = tuple(_BUILDERS)
 
@@ -37,8 +36,8 @@ def ensure_built(name: str) -> Path:
     path = cache_dir() / f"{name}.hdf5"
     if not path.exists():
         print(f"building {name} into {path}", file=sys.stderr)
-        module, function, distance = _BUILDERS[name]
+        module, function, distance, query_count = _BUILDERS[name]
         build = getattr(importlib.import_module(f"bench.datasets.{module}"), function)
-        base, queries = build(QUERIES)
+        base, queries = build(query_count)
         hdf5.write(path, base, queries, distance)
     return path

@@ -1,4 +1,4 @@
-"""`text-wordllama` and `text-minilm`: one sample of sentences under two encoders.
+"""`text-wordllama` and `text-minilm`: one sample of short sentences under two encoders.
 
 Row i of the base vectors, and of the queries, is the same sentence in both sets. WordLlama gives
 256 dimensions and MiniLM-L6 gives 384. To put both in one index, project the wider set:
@@ -8,12 +8,14 @@ Row i of the base vectors, and of the queries, is the same sentence in both sets
 """
 
 from bench.datasets import text
-from bench.datasets.dataset import Vectors, first_occurrences, hold_out
+from bench.datasets.dataset import Vectors, hold_out
 from bench.datasets.packages import python_files
 from bench.datasets.sentences import sentences
 
-SIZE = 100_000
-MOST_TOKENS = 32
+# A transformer's time grows with the tokens, so short sentences give the most vectors a minute.
+SIZE = 40_000
+MOST_WORDS = 8
+MOST_TOKENS = 16
 
 
 def build_wordllama(queries: int) -> tuple[Vectors, Vectors]:
@@ -33,7 +35,10 @@ def build_minilm(queries: int) -> tuple[Vectors, Vectors]:
 
 
 def _sample(queries: int) -> tuple[list[str], list[str]]:
-    pool = sentences()
-    pool = [pool[row] for row in first_occurrences(text.encode(pool))]
+    short = (
+        s for s in sentences() if len(s.split()) <= MOST_WORDS and s.replace(" ", "").isalpha()
+    )
+    # WordLlama ignores the order of words and MiniLM their case, so such twins count as repeats.
+    pool = list({" ".join(sorted(s.lower().split())): s for s in short}.values())
     base_rows, query_rows = hold_out(len(pool), queries, SIZE)
     return [pool[row] for row in base_rows], [pool[row] for row in query_rows]

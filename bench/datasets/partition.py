@@ -4,7 +4,10 @@ import faiss
 import numpy as np
 
 from bench.datasets.cache import cache_dir, staged
-from bench.datasets.dataset import Dataset, Vectors
+from bench.datasets.dataset import Dataset, Ids, Vectors, exact_neighbors
+
+TRAINING_VECTORS = 256_000
+"""K-means samples no more than this, unless that leaves under 64 vectors a centroid."""
 
 
 def centroids(dataset: Dataset, nlist: int) -> Vectors:
@@ -17,7 +20,19 @@ def centroids(dataset: Dataset, nlist: int) -> Vectors:
     path = cache_dir() / "centroids" / f"{dataset.key}-{nlist}.npy"
     if not path.exists():
         index = faiss.index_factory(dataset.d, f"IVF{nlist},Flat", dataset.metric)
+        ivf = faiss.extract_index_ivf(index)
+        ivf.cp.max_points_per_centroid = min(256, max(64, TRAINING_VECTORS // nlist))
         index.train(dataset.base)
         with staged(path) as draft:
-            np.save(draft, faiss.extract_index_ivf(index).quantizer.reconstruct_n(0, nlist))
+            np.save(draft, ivf.quantizer.reconstruct_n(0, nlist))
     return np.asarray(np.load(path), dtype=np.float32)
+
+
+def assignments(dataset: Dataset, nlist: int) -> Ids:
+    """Return the number of each base vector's nearest centroid, cached on disk."""
+    path = cache_dir() / "centroids" / f"{dataset.key}-{nlist}-assignments.npy"
+    if not path.exists():
+        nearest = exact_neighbors(centroids(dataset, nlist), dataset.base, dataset.metric, k=1)
+        with staged(path) as draft:
+            np.save(draft, nearest.ravel().astype(np.int32))
+    return np.asarray(np.load(path), dtype=np.int64)
