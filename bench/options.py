@@ -1,0 +1,69 @@
+"""The command-line options that the benchmarks share."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from bench.datasets import NAMES, cache_dir
+
+DATASET_HELP = f"one of {', '.join(NAMES)}, or an ann-benchmarks HDF5 file"
+
+
+def positive(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def percent(text: str) -> float:
+    if not 1 < float(text) <= 100:
+        raise argparse.ArgumentTypeError(f"{text} is not a percentage above 1, such as 90")
+    return float(text)
+
+
+def base_parser(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser with the options of every benchmark."""
+    parser = argparse.ArgumentParser(
+        prog=f"python -m bench.{Path(sys.argv[0]).stem}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--size", type=positive, help="use a sample of this many base vectors")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=cache_dir() / "results",
+        help="the folder for results (default: %(default)s)",
+    )
+    return parser
+
+
+def index_parser(description: str | None, repeats: int | None = 3) -> argparse.ArgumentParser:
+    """Return a parser for a benchmark of one index on one set, timed unless `repeats` is None."""
+    parser = base_parser(description)
+    parser.add_argument("dataset", nargs="?", default="photo-sift", help=DATASET_HELP)
+    parser.add_argument(
+        "--ours", default="TQ4s", help="the factory string after IVF<n>, (default: %(default)s)"
+    )
+    parser.add_argument("--nlist", type=positive, help="default: about the root of the set's size")
+    if repeats is not None:
+        add_repeats(parser, repeats)
+    return parser
+
+
+def add_repeats(parser: argparse.ArgumentParser, default: int) -> None:
+    parser.add_argument(
+        "--repeats",
+        type=positive,
+        default=default,
+        help="keep the best of this many timings (default: %(default)s)",
+    )
+
+
+def run(main: Callable[[], None]) -> None:
+    """Run a benchmark, ending with a message in place of a traceback when its input is bad."""
+    try:
+        main()
+    except (FileNotFoundError, ValueError) as error:
+        sys.exit(f"error: {error}")
