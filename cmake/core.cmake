@@ -6,7 +6,7 @@ file(GLOB core_sources CONFIGURE_DEPENDS
 # Only a kernel's own file may use its instruction set; the dispatcher picks one at run time.
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(FILTER core_sources EXCLUDE REGEX "/neon\\.cpp$")
-  set(avx2 -mavx2 -mfma -mbmi -mbmi2)
+  set(avx2 -mavx2 -mfma -mbmi -mbmi2 -mf16c)
   set(avx512 ${avx2} -mavx512f -mavx512bw -mavx512vl -mavx512dq)
   set_source_files_properties(faiss_tq/kernels/avx2.cpp PROPERTIES COMPILE_OPTIONS "${avx2}")
   set_source_files_properties(faiss_tq/kernels/avx512.cpp PROPERTIES COMPILE_OPTIONS "${avx512}")

@@ -1,7 +1,7 @@
 // The bytes of one row-major code, for B stored bits a coordinate:
 //
-//   | signs           | magnitudes              | norm | cosine | gain |
-//     ceil(d/8) bytes   ceil(d(B-1)/8) bytes      f32    i16      u16
+//   | signs           | magnitudes              | norm | along | gain |
+//     ceil(d/8) bytes   ceil(d(B-1)/8) bytes      f32    f16     u16
 //
 // Signs and magnitudes are little-endian bit streams in coordinate order.
 #pragma once
@@ -29,32 +29,47 @@ T load(const uint8_t* bytes) {
     return value;
 }
 
-/// What a code holds beside its bits. r is the residual, c the point it was taken from, rho is r
-/// rotated and scaled to unit norm, and rho_hat is the vector of levels that stands for rho.
+/** What a code holds beside its bits.
+ *
+ * The bits describe the residual r of a vector x, taken from an anchor c. rho is r rotated and
+ * scaled to unit norm, and rho_hat is the vector of levels that stands for rho.
+ */
 struct CodeScalars {
-    float norm;     ///< |r|
-    int16_t cosine; ///< <c, r> / (|c| |r|), in units of 1/32767
-    uint16_t gain;  ///< low 13 bits: 1 / <rho, rho_hat>; top 3 bits: the input scale's number
+    /// |r|. For inner product it is nudged by up to 1/2048, so that norm * along is exact.
+    float norm;
+    /// In binary16: the component along c, of r for L2 and of x for inner product, over `norm`.
+    uint16_t along;
+    /// The low 12 bits give `ratio()`, and the top 4 give `form()`.
+    uint16_t gain;
 
-    static constexpr float kCosineUnit = 1.0f / 32767;
-    static constexpr int kRatioBits = 13;
+    static constexpr int kRatioBits = 12;
     static constexpr float kRatioFloor = 0.5f;
     static constexpr float kRatioUnit = 1.0f / 2048;
 
-    /// The factors that rho may be stretched by before it is quantized. The last number marks a
-    /// vector of which an exact copy is held.
-    static constexpr float kScales[8] = {1.0f, 0.965f, 1.035f, 0.93f, 1.07f, 0.895f, 1.105f, 1.0f};
-    static constexpr int kHeld = 7;
+    /// The paper's form: r = x - c, quantized as it is. In every other form, r is for inner product
+    /// the part of x that is orthogonal to c, so the length of c does not matter.
+    static constexpr int kPaper = 0;
+    /// Form kFitted + i: rho is stretched by kScales[i] before it is quantized.
+    static constexpr int kFitted = 1;
+    static constexpr float kScales[8] = {1.0f, 0.96f, 1.04f, 0.92f, 1.08f, 0.88f, 1.12f, 1.16f};
+    /// As kFitted, for a vector of which an exact copy is held.
+    static constexpr int kHeld = 15;
 
-    /// 1 / <rho, rho_hat>: the factor that makes an inner product with rho_hat unbiased.
+    /// |r| / (norm <rho, rho_hat>): the factor that makes an inner product with rho_hat unbiased.
     float ratio() const {
-        return kRatioFloor + float(gain & ((1 << kRatioBits) - 1)) * kRatioUnit;
+        return kRatioFloor + float(gain % (1 << kRatioBits)) * kRatioUnit;
+    }
+    int form() const {
+        return gain >> kRatioBits;
+    }
+    void set_form(int form) {
+        gain = uint16_t(form << kRatioBits | gain % (1 << kRatioBits));
     }
     float input_scale() const {
-        return kScales[gain >> kRatioBits];
+        return form() >= kFitted && form() < kFitted + 8 ? kScales[form() - kFitted] : 1;
     }
     bool held() const {
-        return gain >> kRatioBits == kHeld;
+        return form() == kHeld;
     }
 };
 static_assert(sizeof(CodeScalars) == 8);

@@ -7,6 +7,7 @@
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/codec/Levels.h>
+#include <faiss_tq/codec/half.h>
 
 namespace faiss_tq {
 
@@ -22,6 +23,13 @@ std::string spell(int nbits, bool sign_refine) {
 CodeLayout checked_layout(int64_t d, int nbits, bool sign_refine) {
     Codec::check(d, nbits, sign_refine);
     return CodeLayout(size_t(d), nbits + sign_refine);
+}
+
+// out = x - weight * y
+void subtract(const float* x, float weight, const float* y, size_t n, float* out) {
+    for (size_t i = 0; i < n; i++) {
+        out[i] = x[i] - weight * y[i];
+    }
 }
 
 } // namespace
@@ -44,9 +52,16 @@ void Codec::check(int64_t d, int nbits, bool sign_refine) {
     }
 }
 
-Codec::Codec(int64_t d, int nbits_in, bool sign_refine_in, uint64_t seed_in, Rotation::Steps steps)
+Codec::Codec(
+        int64_t d,
+        int nbits_in,
+        bool sign_refine_in,
+        bool inner_product_in,
+        uint64_t seed_in,
+        Rotation::Steps steps)
     : nbits(nbits_in),
       sign_refine(sign_refine_in),
+      inner_product(inner_product_in),
       seed(seed_in),
       layout(checked_layout(d, nbits, sign_refine)),
       rotation(layout.d, steps.empty() ? Rotation::draw(layout.d, seed) : std::move(steps)),
@@ -64,7 +79,7 @@ Codec::Codec(int64_t d, int nbits_in, bool sign_refine_in, uint64_t seed_in, Rot
     last_cell_ = float(cells - 1);
     auto bin_of = [&](float magnitude) {
         return std::upper_bound(upper_edges_.begin(), upper_edges_.end(), magnitude) -
-                upper_edges_.begin();
+               upper_edges_.begin();
     };
     for (size_t cell = 0; cell < cells; cell++) {
         // A little below the cell's lower end, so that rounding in cell_of cannot skip an edge.
@@ -83,26 +98,26 @@ std::string Codec::spelling() const {
 void Codec::check_same(const Codec& other) const {
     auto describe = [](const Codec& codec) {
         return codec.spelling() + " of dimension " + std::to_string(codec.layout.d) +
-                " with seed " + std::to_string(codec.seed);
+               " with seed " + std::to_string(codec.seed) +
+               (codec.inner_product ? " for inner product" : " for L2");
     };
     if (spelling() != other.spelling() || layout.d != other.layout.d ||
-        rotation.steps() != other.rotation.steps()) {
+        inner_product != other.inner_product || rotation.steps() != other.rotation.steps()) {
         throw std::invalid_argument(
-                "the codes differ in bits, dimension or rotation seed: " + describe(*this) +
+                "the codes differ in bits, dimension, rotation seed or metric: " + describe(*this) +
                 " against " + describe(other));
     }
 }
 
 bool Codec::accepts(const float* x) const {
-    return inner_product(x, x, layout.d) <= kMaxNorm * kMaxNorm;
+    return dot(x, x, layout.d) <= kMaxNorm * kMaxNorm;
 }
 
 void Codec::check_vectors(size_t n, const float* x) const {
     for (size_t i = 0; i < n; i++, x += layout.d) {
         if (!accepts(x)) {
-            const bool finite = std::all_of(x, x + layout.d, [](float v) {
-                return std::isfinite(v);
-            });
+            const bool finite =
+                    std::all_of(x, x + layout.d, [](float v) { return std::isfinite(v); });
             throw std::invalid_argument(
                     "row " + std::to_string(i) +
                     (finite ? " has a norm above 1e18; scale the vectors down"
@@ -113,11 +128,12 @@ void Codec::check_vectors(size_t n, const float* x) const {
 
 void Codec::check_codes(size_t n, const uint8_t* codes, size_t stride) const {
     for (size_t i = 0; i < n; i++) {
-        const float norm = layout.scalars(codes + i * stride).norm;
-        if (!(norm >= 0 && norm <= 4 * kMaxNorm)) {
+        const CodeScalars scalars = layout.scalars(codes + i * stride);
+        if (!(scalars.norm >= 0 && scalars.norm <= 4 * kMaxNorm) ||
+            std::abs(from_half(scalars.along)) > kLargestHalf) {
             throw std::invalid_argument(
                     "row " + std::to_string(i) + " is not a " + spelling() +
-                    " code: its norm is negative, NaN or too large");
+                    " code: its scalars are out of range");
         }
     }
 }
@@ -156,7 +172,7 @@ int Codec::best_scale(const float* magnitudes) const {
     int best = 0;
     // A scale must win by more than rounding: with one level, all of them give the same code.
     float least = squared_sine(0) * 0.9999f - 1e-7f;
-    for (int s = 1; s < CodeScalars::kHeld; s++) {
+    for (int s = 1; s < 8; s++) {
         if (const float sine = squared_sine(s); sine < least) {
             least = sine;
             best = s;
@@ -165,25 +181,42 @@ int Codec::best_scale(const float* magnitudes) const {
     return best;
 }
 
-void Codec::encode(const float* rotated, const float* anchor, Scaling scaling, uint8_t* code)
-        const {
+// How much of the anchor is taken from a vector: all of it, or for inner product the projection.
+float Codec::anchor_weight(const float* rotated, const float* anchor) const {
+    if (!inner_product) {
+        return 1;
+    }
+    const float weight =
+            dot(rotated, anchor, layout.padded_d) / dot(anchor, anchor, layout.padded_d);
+    return std::isfinite(weight) ? weight : 0;
+}
+
+float Codec::residual_size(const float* rotated, const float* anchor) const {
+    float residual[kMaxDimension];
+    subtract(rotated, anchor_weight(rotated, anchor), anchor, layout.padded_d, residual);
+    return dot(residual, residual, layout.padded_d);
+}
+
+void Codec::encode(
+        const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const {
     const size_t d = layout.d, padded_d = layout.padded_d;
     float residual[kMaxDimension], magnitudes[kMaxDimension];
-    for (size_t i = 0; i < padded_d; i++) {
-        residual[i] = rotated[i] - anchor[i];
-    }
-    const float norm = std::sqrt(inner_product(residual, residual, padded_d));
+    const float weight = scaling == Scaling::paper ? 1 : anchor_weight(rotated, anchor);
+    subtract(rotated, weight, anchor, padded_d, residual);
+    const float norm = std::sqrt(dot(residual, residual, padded_d));
     // In deviations: each coordinate of a rotated unit vector is close to N(0, 1/d).
     const float deviations = norm > 0 ? std::sqrt(float(d)) / norm : 0;
     for (size_t i = 0; i < padded_d; i++) {
         magnitudes[i] = std::abs(residual[i]) * deviations;
     }
 
-    int scale_no = scaling == Scaling::held ? CodeScalars::kHeld : 0;
-    if (scaling == Scaling::best && norm > 0) {
-        scale_no = best_scale(magnitudes);
+    CodeScalars scalars = {norm, 0, 0};
+    if (scaling == Scaling::best) {
+        scalars.set_form(CodeScalars::kFitted + (norm > 0 ? best_scale(magnitudes) : 0));
+    } else if (scaling == Scaling::held) {
+        scalars.set_form(CodeScalars::kHeld);
     }
-    const float scale = CodeScalars::kScales[scale_no];
+    const float scale = scalars.input_scale();
 
     // Eight coordinates fill one byte of signs and `bits` bytes of magnitudes. Each 8-byte store
     // spills into what follows, which is written later.
@@ -203,16 +236,20 @@ void Codec::encode(const float* rotated, const float* anchor, Scaling scaling, u
         std::memcpy(code + layout.sign_bytes + byte * bits, &packed, sizeof(packed));
     }
 
-    const float ratio = agreement > 0 ? float(d) / agreement : 1;
-    const float ratio_units = std::clamp(
-            (ratio - CodeScalars::kRatioFloor) / CodeScalars::kRatioUnit, 0.0f,
-            float((1 << CodeScalars::kRatioBits) - 1));
-    const float lengths = norm * std::sqrt(inner_product(anchor, anchor, padded_d));
-    const float cosine = lengths > 0 ? inner_product(anchor, residual, padded_d) / lengths : 0;
-    layout.set_scalars(
-            code,
-            {norm, int16_t(std::lrint(std::clamp(cosine, -1.0f, 1.0f) / CodeScalars::kCosineUnit)),
-             uint16_t(scale_no << CodeScalars::kRatioBits | int(ratio_units + 0.5f))});
+    if (const float anchor_norm = std::sqrt(dot(anchor, anchor, padded_d)); anchor_norm > 0) {
+        const float component =
+                dot(anchor, inner_product ? rotated : residual, padded_d) / anchor_norm;
+        scalars.along = to_half(component / norm);
+        if (inner_product && scalars.along != 0) {
+            scalars.norm = component / from_half(scalars.along);
+        }
+    }
+    const float ratio = agreement > 0 ? float(d) / agreement * (norm / scalars.norm) : 1;
+    scalars.gain |= uint16_t(
+            std::clamp(
+                    (ratio - CodeScalars::kRatioFloor) / CodeScalars::kRatioUnit + 0.5f, 0.0f,
+                    float((1 << CodeScalars::kRatioBits) - 1)));
+    layout.set_scalars(code, scalars);
 }
 
 void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) const {
@@ -231,9 +268,17 @@ void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) con
 
     const CodeScalars scalars = layout.scalars(code);
     const float length = scalars.norm * std::sqrt(float(layout.d)) /
-            (scalars.ratio() * inner_product(rotated, rotated, layout.padded_d));
+                         (scalars.ratio() * dot(rotated, rotated, layout.padded_d));
+    float weight = 1;
+    if (inner_product) {
+        // The scalars give the component along the anchor exactly, so the bits' is taken out.
+        const float anchor_norm = std::sqrt(dot(anchor, anchor, layout.padded_d));
+        weight = scalars.norm * from_half(scalars.along) / anchor_norm -
+                 length * anchor_weight(rotated, anchor);
+        weight = std::isfinite(weight) ? weight : 0;
+    }
     for (size_t i = 0; i < layout.padded_d; i++) {
-        rotated[i] = anchor[i] + length * rotated[i];
+        rotated[i] = weight * anchor[i] + length * rotated[i];
     }
 }
 

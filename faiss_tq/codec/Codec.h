@@ -12,12 +12,13 @@ namespace faiss_tq {
 
 /// How the encoder stretches a residual before it quantizes it.
 enum class Scaling {
-    unit, ///< not at all, as in the paper
-    best, ///< by the factor whose code points closest to the residual
-    held, ///< not at all, and the code says that an exact copy exists
+    paper, ///< not at all
+    best,  ///< by the factor whose code points closest to the residual
+    held,  ///< not at all, and the code says that an exact copy exists
 };
 
-/** TurboQuant: a rotation, then a Lloyd-Max level for each coordinate. Nothing here depends on data.
+/** TurboQuant: a rotation, then a Lloyd-Max level for each coordinate. Nothing here depends on
+ * data.
  *
  * A "rotated" vector has `layout.padded_d` floats. A code describes a rotated vector relative to a
  * rotated anchor, which is its list's centroid or the origin. Immutable, so threads may share it.
@@ -33,10 +34,16 @@ class Codec {
     static void check(int64_t d, int nbits, bool sign_refine);
 
     /// The rotation is drawn from `seed`, unless `steps` gives it.
-    Codec(int64_t d, int nbits, bool sign_refine, uint64_t seed, Rotation::Steps steps = {});
+    Codec(int64_t d,
+          int nbits,
+          bool sign_refine,
+          bool inner_product,
+          uint64_t seed,
+          Rotation::Steps steps = {});
 
     const int nbits;
     const bool sign_refine;
+    const bool inner_product; ///< the metric that the codes serve; otherwise L2
     const uint64_t seed;
     const CodeLayout layout;
     const Rotation rotation;
@@ -60,11 +67,14 @@ class Codec {
 
     void encode(const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const;
 
-    /// The point nearest to the encoded vector on the line that its code gives, still rotated.
+    /// The estimate of the encoded vector with the least squared error, still rotated.
     void decode(const uint8_t* code, const float* anchor, float* rotated) const;
 
     /// `decode`, rotated back to d floats.
     void reconstruct(const uint8_t* code, const float* anchor, float* x) const;
+
+    /// The squared norm of the residual that `encode` would quantize.
+    float residual_size(const float* rotated, const float* anchor) const;
 
     /// 128 integer levels by magnitude; those past the last magnitude are zero.
     const int16_t* integer_levels() const {
@@ -77,6 +87,7 @@ class Codec {
     }
 
  private:
+    float anchor_weight(const float* rotated, const float* anchor) const;
     size_t cell_of(float magnitude) const;
     int quantize(float magnitude) const;
     int best_scale(const float* magnitudes) const;

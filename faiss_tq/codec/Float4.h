@@ -20,7 +20,7 @@ inline void store4(float* x, Float4 v) {
 }
 
 /// <x, y>, for any length.
-inline float inner_product(const float* x, const float* y, size_t n) {
+inline float dot(const float* x, const float* y, size_t n) {
     Float4 even = {}, odd = {};
     size_t i = 0;
     for (; i + 8 <= n; i += 8) {

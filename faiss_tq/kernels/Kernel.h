@@ -1,5 +1,6 @@
 // The inner loops that an instruction set supplies. scalar.cpp defines what each one computes, and
-// every other kernel gives the same bits: integer sums are exact, and float sums have a fixed order.
+// every other kernel gives the same bits: integer sums are exact, and float sums have a fixed
+// order.
 //
 // No pointer need be aligned. A length called `padded_d` is a multiple of 32.
 #pragma once
@@ -24,11 +25,11 @@ struct Extent {
     float peak;
 };
 
-/// bound = base + norm * (norm * quadratic + cosine * per_cosine + (sum * per_sum + constant))
-///
-/// Either `quadratic` is 1 or it is 0. The cosines are not read if `per_cosine` is 0.
+/// For L2:            bound = base + norm * ((sum * per_sum + constant) + norm)
+/// For inner product: bound = base + norm * ((sum * per_sum + constant) + along * per_along)
 struct BoundTerms {
-    float base, quadratic, per_cosine, per_sum, constant;
+    bool inner_product;
+    float base, per_sum, constant, per_along;
 };
 
 /// One code in a page. Its bytes of signs lie kBlockRows apart.
@@ -51,9 +52,9 @@ struct Kernel {
     /// Returns the largest sum of |out| over an aligned span of kSumSpan coordinates.
     uint32_t (*quantize)(const float* x, float scale, size_t padded_d, int16_t* out);
 
-    /// Gives coordinate i the weight (|query[i]| * shrink + 2^14) >> 15, and writes a table for each
-    /// 4 coordinates: entry e adds up the weights of those whose sign is the one that e spells.
-    /// The weights of each span must add up to under 256. Returns the sum of all weights.
+    /// Gives coordinate i the weight (|query[i]| * shrink + 2^14) >> 15, and writes a table for
+    /// each 4 coordinates: entry e adds up the weights of those whose sign is the one that e
+    /// spells. The weights of each span must add up to under 256. Returns the sum of all weights.
     uint32_t (*tables)(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out);
 
     /// The first pass: sums[q][row] adds up the entries of tables[q] that the row's signs pick, for
@@ -69,12 +70,12 @@ struct Kernel {
             const uint8_t* next);
 
     /// Writes the bounds of `rows` codes, and `first + row` of each one that is at most `limit` to
-    /// `picked`, in order. Returns how many. `norms` are floats and `cosines` are int16. It may
-    /// read and write up to the end of the last block.
+    /// `picked`, in order. Returns how many. `norms` are floats and `alongs` are finite binary16.
+    /// It may read and write up to the end of the last block.
     size_t (*bounds)(
             const uint16_t* sums,
             const uint8_t* norms,
-            const uint8_t* cosines,
+            const uint8_t* alongs,
             size_t rows,
             const BoundTerms& terms,
             float limit,

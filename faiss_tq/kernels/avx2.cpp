@@ -97,8 +97,8 @@ uint32_t quantize(const float* x, float scale, size_t padded_d, int16_t* out) {
     return largest;
 }
 
-// Each coordinate becomes two bytes: its weight if the code's sign bit is 0, and if it is 1. A table
-// is then the sum of four shuffles of those bytes.
+// Each coordinate becomes two bytes: its weight if the code's sign bit is 0, and if it is 1. A
+// table is then the sum of four shuffles of those bytes.
 uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out) {
     const __m128i entries = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
     __m256i picks[2][4];
@@ -233,7 +233,7 @@ size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
 size_t bounds(
         const uint16_t* sums,
         const uint8_t* norms,
-        const uint8_t* cosines,
+        const uint8_t* alongs,
         size_t rows,
         const BoundTerms& terms,
         float limit,
@@ -244,12 +244,7 @@ size_t bounds(
         const __m256 norm = _mm256_castsi256_ps(load256(norms + i * sizeof(float)));
         const __m256 sum = _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(load128(sums + i)));
         __m256 factor = sum * t.per_sum + t.constant;
-        if (t.per_cosine != 0) {
-            factor += floats_from_int16(load128(cosines + i * sizeof(int16_t))) * t.per_cosine;
-        }
-        if (t.quadratic != 0) {
-            factor += norm;
-        }
+        factor += t.inner_product ? _mm256_cvtph_ps(load128(alongs + 2 * i)) * t.per_along : norm;
         const __m256 bound = t.base + norm * factor;
         _mm256_storeu_ps(out + i, bound);
         return _mm256_cmp_ps(bound, _mm256_set1_ps(limit), _CMP_LE_OQ);
@@ -308,10 +303,9 @@ __m256i unpack_magnitudes(const uint8_t* bytes) {
 template <>
 __m256i unpack_magnitudes<4>(const uint8_t* bytes) {
     const __m256i words = _mm256_shuffle_epi8(
-            load_twice(bytes),
-            _mm256_setr_epi8(
-                    0, -1, 1, -1, 2, -1, 3, -1, 8, -1, 9, -1, 10, -1, 11, -1, 4, -1, 5, -1, 6, -1,
-                    7, -1, 12, -1, 13, -1, 14, -1, 15, -1));
+            load_twice(bytes), _mm256_setr_epi8(
+                                       0, -1, 1, -1, 2, -1, 3, -1, 8, -1, 9, -1, 10, -1, 11, -1, 4,
+                                       -1, 5, -1, 6, -1, 7, -1, 12, -1, 13, -1, 14, -1, 15, -1));
     return _mm256_and_si256(
             _mm256_or_si256(words, _mm256_slli_epi16(words, 4)), _mm256_set1_epi8(15));
 }
@@ -365,14 +359,13 @@ void level_dots_of(
                             load128(kSignWords.words[signs[kBlockRows]]),
                             load128(kSignWords.words[signs[0]]));
                     sum = _mm256_add_epi32(
-                            sum,
-                            _mm256_madd_epi16(
-                                    _mm256_sign_epi16(words[half], sign),
-                                    load256(query + i + 16 * half)));
+                            sum, _mm256_madd_epi16(
+                                         _mm256_sign_epi16(words[half], sign),
+                                         load256(query + i + 16 * half)));
                 }
             }
             total += _mm256_cvtepi32_epi64(_mm256_castsi256_si128(sum)) +
-                    _mm256_cvtepi32_epi64(_mm256_extracti128_si256(sum, 1));
+                     _mm256_cvtepi32_epi64(_mm256_extracti128_si256(sum, 1));
         }
         const __m128i two = _mm256_castsi256_si128(total) + _mm256_extracti128_si256(total, 1);
         out[row] = two[0] + two[1];

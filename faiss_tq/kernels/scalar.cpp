@@ -8,6 +8,7 @@
 #include <cmath>
 #include <cstring>
 
+#include <faiss_tq/codec/half.h>
 #include <faiss_tq/kernels/Kernel.h>
 
 namespace faiss_tq {
@@ -106,7 +107,7 @@ void agreement(
 size_t bounds(
         const uint16_t* sums,
         const uint8_t* norms,
-        const uint8_t* cosines,
+        const uint8_t* alongs,
         size_t rows,
         const BoundTerms& terms,
         float limit,
@@ -117,12 +118,8 @@ size_t bounds(
     for (size_t row = 0; row < rows; row++) {
         const float norm = element<float>(norms, row);
         float factor = float(sums[row]) * terms.per_sum + terms.constant;
-        if (terms.per_cosine != 0) {
-            factor += float(element<int16_t>(cosines, row)) * terms.per_cosine;
-        }
-        if (terms.quadratic != 0) {
-            factor += norm;
-        }
+        factor += terms.inner_product ? from_half(element<uint16_t>(alongs, row)) * terms.per_along
+                                      : norm;
         out[row] = terms.base + norm * factor;
         if (out[row] <= limit) {
             picked[count++] = first + uint32_t(row);
@@ -187,9 +184,9 @@ void route(
 } // namespace
 } // namespace scalar
 
-const Kernel kScalarKernel = {
-        "scalar",         scalar::dot,        scalar::distance,  scalar::subtract,
-        scalar::quantize, scalar::tables,     scalar::agreement, scalar::bounds,
-        scalar::select,   scalar::level_dots, scalar::route};
+const Kernel kScalarKernel = {"scalar",           scalar::dot,      scalar::distance,
+                              scalar::subtract,   scalar::quantize, scalar::tables,
+                              scalar::agreement,  scalar::bounds,   scalar::select,
+                              scalar::level_dots, scalar::route};
 
 } // namespace faiss_tq

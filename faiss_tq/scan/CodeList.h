@@ -34,7 +34,8 @@ class CodeList {
         return std::min(kPageRows, size_ - page_no * kPageRows);
     }
     Page page(size_t page_no) const {
-        return Page(pool_->layout, pages_[page_no], std::min(kPageRows, room_ - page_no * kPageRows));
+        return Page(
+                pool_->layout, pages_[page_no], std::min(kPageRows, room_ - page_no * kPageRows));
     }
 
     const uint8_t* id_address(size_t offset) const {

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/codec/half.h>
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/scan/ScanSettings.h>
 
@@ -13,20 +14,19 @@ namespace faiss_tq {
 struct ScanContext {
     const Codec& codec;
     const Kernel& kernel;
-    bool inner_product;
     ScanSettings settings;
 
     /// The cost of an exact vector. Inside the scan, lower is better: a cost is a squared distance
     /// or a negated inner product.
     float exact_cost(const float* query, const float* vector) const {
         const size_t padded_d = codec.layout.padded_d;
-        return inner_product ? -kernel.dot(query, vector, padded_d)
-                             : kernel.distance(query, vector, padded_d);
+        return codec.inner_product ? -kernel.dot(query, vector, padded_d)
+                                   : kernel.distance(query, vector, padded_d);
     }
 
     /// A cost as FAISS reports it, and back.
     float flip(float value) const {
-        return inner_product ? 0 - value : value;
+        return codec.inner_product ? 0 - value : value;
     }
 };
 
@@ -54,19 +54,25 @@ class ListQuery {
 
     /// A code's cost, given the kernel's `level_dots` of it with `integers()`.
     float cost(int64_t level_dot, const CodeScalars& scalars) const {
-        const float gain = plain_ ? 1 / scalars.input_scale() : scalars.ratio();
-        const float factor = float(level_dot) * per_level_dot_ * gain +
-                float(scalars.cosine) * terms_.per_cosine + scalars.norm * terms_.quadratic;
-        const float cost = terms_.base + scalars.norm * factor;
-        return terms_.quadratic != 0 ? std::max(cost, 0.0f) : cost;
+        if (plain_) {
+            return plain_cost(level_dot, scalars);
+        }
+        const float factor = float(level_dot) * per_level_dot_ * scalars.ratio();
+        if (terms_.inner_product) {
+            return scalars.norm * (factor + from_half(scalars.along) * terms_.per_along);
+        }
+        return std::max(terms_.base + scalars.norm * (factor + scalars.norm), 0.0f);
     }
 
  private:
+    float plain_cost(int64_t level_dot, const CodeScalars& scalars) const;
+
     std::vector<int16_t> integers_;
     std::vector<uint8_t> tables_;
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
     bool plain_ = false;
+    float anchor_norm_ = 0; ///< not set for the centred L2 estimator, which has no use for it
 };
 
 } // namespace faiss_tq

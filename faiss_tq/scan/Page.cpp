@@ -18,10 +18,11 @@ void Page::set(size_t row, const uint8_t* code) const {
     for (size_t b = 0; b < sign_bytes; b++) {
         column[b * kBlockRows] = code[b];
     }
-    std::memcpy(magnitudes + row * layout.magnitude_bytes, code + sign_bytes, layout.magnitude_bytes);
+    std::memcpy(
+            magnitudes + row * layout.magnitude_bytes, code + sign_bytes, layout.magnitude_bytes);
     const CodeScalars values = layout.scalars(code);
     std::memcpy(norms + 4 * row, &values.norm, 4);
-    std::memcpy(cosines + 2 * row, &values.cosine, 2);
+    std::memcpy(alongs + 2 * row, &values.along, 2);
     std::memcpy(gains + 2 * row, &values.gain, 2);
 }
 
@@ -33,7 +34,7 @@ void Page::copy_from(const Page& other, size_t rows) const {
         }
     }
     std::memcpy(norms, other.norms, 4 * rows);
-    std::memcpy(cosines, other.cosines, 2 * rows);
+    std::memcpy(alongs, other.alongs, 2 * rows);
     std::memcpy(gains, other.gains, 2 * rows);
     std::memcpy(magnitudes, other.magnitudes, rows * layout.magnitude_bytes);
 }

@@ -1,6 +1,6 @@
 // Up to 256 codes, laid out for the scan. With room for n rows:
 //
-//   | signs, in blocks of 32 rows | n norms | n cosines | n gains | n rows of magnitudes |
+//   | signs, in blocks of 32 rows | n norms | n alongs | n gains | n rows of magnitudes |
 //     read for every code by the first pass               read only for its survivors
 //
 // Files hold the same bytes, so a mapped index is scanned in place.
@@ -14,19 +14,19 @@ namespace faiss_tq {
 /// A view of a page: it owns nothing.
 struct Page {
     const CodeLayout& layout;
-    uint8_t *signs, *norms, *cosines, *gains, *magnitudes;
+    uint8_t *signs, *norms, *alongs, *gains, *magnitudes;
 
     Page(const CodeLayout& layout_in, uint8_t* data, size_t room)
         : layout(layout_in),
           signs(data),
           norms(signs + round_up(room, kBlockRows) * layout.sign_bytes),
-          cosines(norms + room * sizeof(float)),
-          gains(cosines + room * sizeof(int16_t)),
+          alongs(norms + room * sizeof(float)),
+          gains(alongs + room * sizeof(uint16_t)),
           magnitudes(gains + room * sizeof(uint16_t)) {}
 
     static size_t bytes(const CodeLayout& layout, size_t room) {
         return round_up(room, kBlockRows) * layout.sign_bytes +
-                room * (layout.code_size - layout.sign_bytes);
+               room * (layout.code_size - layout.sign_bytes);
     }
 
     RowBits bits(size_t row) const {
@@ -34,7 +34,7 @@ struct Page {
     }
 
     CodeScalars scalars(size_t row) const {
-        return {load<float>(norms + 4 * row), load<int16_t>(cosines + 2 * row),
+        return {load<float>(norms + 4 * row), load<uint16_t>(alongs + 2 * row),
                 load<uint16_t>(gains + 2 * row)};
     }
 

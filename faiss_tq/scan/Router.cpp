@@ -13,7 +13,8 @@ namespace faiss_tq {
 namespace {
 
 constexpr float kCentreUnits = 127;
-// Query bytes are shifted to be unsigned, and stay under 128 so that a pair of products fits a word.
+// Query bytes are shifted to be unsigned, and stay under 128 so that a pair of products fits a
+// word.
 constexpr int kQueryShift = 64;
 // Queries that take turns on a tile while it is in the cache.
 constexpr size_t kGroup = 8;
@@ -50,11 +51,7 @@ struct Router::Scratch {
 };
 
 Router::Router(
-        const Kernel& kernel,
-        size_t padded_d,
-        bool inner_product,
-        size_t n,
-        const float* centres)
+        const Kernel& kernel, size_t padded_d, bool inner_product, size_t n, const float* centres)
     : kernel_(kernel),
       padded_d_(padded_d),
       inner_product_(inner_product),
@@ -105,7 +102,7 @@ void Router::round_query(const float* x, Query& query) const {
     query.pairs.resize(padded_d_ / 2);
     for (size_t p = 0; p < padded_d_ / 2; p++) {
         const auto pair = uint32_t(rounded[2 * p] + kQueryShift) |
-                uint32_t(rounded[2 * p + 1] + kQueryShift) << 8;
+                          uint32_t(rounded[2 * p + 1] + kQueryShift) << 8;
         query.pairs[p] = pair | pair << 16;
     }
     query.costs.resize(weights_.size());
@@ -115,8 +112,8 @@ void Router::round_query(const float* x, Query& query) const {
     query.slack = times * kSlack * float(std::sqrt(errors[0] * errors[0] + errors[1] * errors[1]));
 }
 
-void Router::choose(const float* x, const Query& query, size_t k, Scratch& scratch, uint32_t* out)
-        const {
+void Router::choose(
+        const float* x, const Query& query, size_t k, Scratch& scratch, int64_t* out) const {
     constexpr float kInfinity = std::numeric_limits<float>::infinity();
     const float* costs = query.costs.data();
     scratch.picked.resize(weights_.size());
@@ -135,10 +132,12 @@ void Router::choose(const float* x, const Query& query, size_t k, Scratch& scrat
                 scratch.picked[i]);
     }
     std::sort(scratch.keys.begin(), scratch.keys.end());
-    std::copy_n(scratch.keys.begin(), k, out);
+    for (size_t i = 0; i < k; i++) {
+        out[i] = uint32_t(scratch.keys[i]);
+    }
 }
 
-void Router::nearest(size_t n, const float* queries, size_t k, uint32_t* out) const {
+void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out) const {
     static thread_local Scratch kept;
     Scratch& scratch = kept;
     for (size_t done = 0; done < n; done += kGroup) {

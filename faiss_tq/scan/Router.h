@@ -17,18 +17,22 @@ namespace faiss_tq {
 class Router {
  public:
     /// `centres` are n rotated vectors, which must outlive the router.
-    Router(const Kernel& kernel, size_t padded_d, bool inner_product, size_t n, const float* centres);
+    Router(const Kernel& kernel,
+           size_t padded_d,
+           bool inner_product,
+           size_t n,
+           const float* centres);
 
     /// Writes the k nearest centres of each of n rotated queries, nearest first. k is at most the
     /// number of centres.
-    void nearest(size_t n, const float* queries, size_t k, uint32_t* out) const;
+    void nearest(size_t n, const float* queries, size_t k, int64_t* out) const;
 
  private:
     struct Query;
     struct Scratch;
 
     void round_query(const float* x, Query& query) const;
-    void choose(const float* x, const Query& query, size_t k, Scratch& scratch, uint32_t* out) const;
+    void choose(const float* x, const Query& query, size_t k, Scratch& scratch, int64_t* out) const;
 
     const Kernel& kernel_;
     size_t padded_d_;
@@ -36,7 +40,7 @@ class Router {
     size_t size_;
     const float* centres_;
 
-    float reach_;                            ///< the norm that vectors are scaled to
+    float reach_;                           ///< the norm that vectors are scaled to
     float longest_ = 0, coarsest_step_ = 0; ///< over the centres
     std::vector<float> mean_, weights_, bias_;
     std::vector<int8_t> tiles_;

@@ -134,8 +134,8 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
         const Page page = list_->page(page_no);
         const size_t page_rows = std::min(kPageRows, rows - at);
         prefetch(page.norms, page_rows * sizeof(float));
-        if (lanes_[0].query.terms().per_cosine != 0) {
-            prefetch(page.cosines, page_rows * sizeof(int16_t));
+        if (context_->codec.inner_product) {
+            prefetch(page.alongs, page_rows * sizeof(uint16_t));
         }
         const bool last = page_no + 1 == list_->page_count();
         kernel.agreement(
@@ -150,7 +150,7 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
             const float limit = lane.results->limit();
             uint32_t* picked = lane.picked + lane.count;
             const size_t count = kernel.bounds(
-                    sums_[i], page.norms, page.cosines, std::min(page_rows, lane.rows - first - at),
+                    sums_[i], page.norms, page.alongs, std::min(page_rows, lane.rows - first - at),
                     lane.query.terms(), limit == Results::kNoLimit ? kBelowAll : limit,
                     lane.bounds + at, uint32_t(at), picked);
             if (lane.count + count <= kPrefetchRows) {
@@ -230,12 +230,13 @@ void Scan::score(Lane& lane, size_t first, size_t count) {
                 codec.layout.magnitude_bits, dots);
         stats_.rescored += n;
         for (size_t i = 0; i < n; i++) {
-            const float* exact = scalars[i].held() ? corpus_->exact(list_->id(offsets[i])) : nullptr;
+            const float* exact =
+                    scalars[i].held() ? corpus_->exact(list_->id(offsets[i])) : nullptr;
             const float cost = exact ? context_->exact_cost(lane.rotated, exact)
                                      : lane.query.cost(dots[i], scalars[i]);
             if (cost <= results.limit()) {
-                stats_.updates +=
-                        results.offer({cost, list_no_, uint32_t(offsets[i]), list_->id(offsets[i])});
+                stats_.updates += results.offer(
+                        {cost, list_no_, uint32_t(offsets[i]), list_->id(offsets[i])});
             }
         }
     }

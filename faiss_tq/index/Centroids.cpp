@@ -1,0 +1,128 @@
+#include <faiss_tq/index/Centroids.h>
+
+#include <algorithm>
+#include <string>
+#include <string_view>
+#include <typeinfo>
+
+#include <faiss/impl/FaissException.h>
+
+#include <faiss_tq/kernels/dispatch.h>
+
+namespace faiss_tq {
+
+namespace {
+
+// A position-dependent sum of products, which compilers vectorise: it runs for every probe.
+uint64_t fingerprint(const float* x, size_t d) {
+    const auto* bytes = reinterpret_cast<const uint8_t*>(x);
+    uint64_t sum = 0;
+    uint32_t key = 1;
+    for (size_t i = 0; i < d; i++, key += 0x3c6ef372) {
+        sum += uint64_t(load<uint32_t>(bytes + 4 * i)) * key;
+    }
+    return sum;
+}
+
+} // namespace
+
+bool is_plain_flat(const faiss::Index& quantizer) {
+    // By name, since subclasses such as IndexFlat1D and IndexFlatL2Panorama search differently.
+    const std::string_view type = typeid(quantizer).name();
+    return (type == "N5faiss9IndexFlatE" || type == "N5faiss11IndexFlatL2E" ||
+            type == "N5faiss11IndexFlatIPE") &&
+           (quantizer.metric_type == faiss::METRIC_L2 ||
+            quantizer.metric_type == faiss::METRIC_INNER_PRODUCT);
+}
+
+Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
+    : quantizer_(index.quantizer),
+      nlist_(index.nlist),
+      d_(codec.layout.d),
+      padded_d_(codec.layout.padded_d),
+      by_residual_(index.by_residual) {
+    const bool flat = is_plain_flat(*quantizer_);
+    if (!flat && !by_residual_) {
+        return;
+    }
+    rotated_.resize(nlist_ * padded_d_);
+    fingerprints_.resize(nlist_);
+    std::vector<float> centroid(d_);
+    for (size_t list_no = 0; list_no < nlist_; list_no++) {
+        quantizer_->reconstruct(faiss::idx_t(list_no), centroid.data());
+        if (!codec.accepts(centroid.data())) {
+            throw faiss::FaissException(
+                    "centroid " + std::to_string(list_no) +
+                    " of the quantizer holds NaN or infinity, or has a norm above 1e18");
+        }
+        fingerprints_[list_no] = fingerprint(centroid.data(), d_);
+        codec.rotate(centroid.data(), &rotated_[list_no * padded_d_]);
+    }
+    if (flat) {
+        router.emplace(
+                active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_,
+                rotated_.data());
+    }
+}
+
+bool Centroids::belong_to(const faiss::IndexIVF& index) const {
+    return quantizer_ == index.quantizer && nlist_ == index.nlist &&
+           by_residual_ == index.by_residual;
+}
+
+bool Centroids::still_has(size_t list_no, float* scratch) const {
+    if (fingerprints_.empty()) {
+        return true;
+    }
+    quantizer_->reconstruct(faiss::idx_t(list_no), scratch);
+    return fingerprint(scratch, d_) == fingerprints_[list_no];
+}
+
+std::shared_ptr<const Centroids> CentroidCache::get(
+        const faiss::IndexIVF& index, const Codec& codec) {
+    const std::lock_guard<std::mutex> guard(mutex_);
+    if (!latest_ || !latest_->belong_to(index)) {
+        latest_ = std::make_shared<Centroids>(index, codec);
+    }
+    return latest_;
+}
+
+std::shared_ptr<const Centroids> CentroidCache::confirm(
+        const faiss::IndexIVF& index,
+        const Codec& codec,
+        std::shared_ptr<const Centroids> seen,
+        size_t n,
+        const faiss::idx_t* lists) {
+    float scratch[kMaxDimension];
+    bool current = true;
+    if (n >= index.nlist) {
+        for (size_t list_no = 0; current && list_no < index.nlist; list_no++) {
+            current = seen->still_has(list_no, scratch);
+        }
+    } else {
+        current = seen->still_has(turn_++ % index.nlist, scratch) &&
+                  std::all_of(lists, lists + n, [&](faiss::idx_t list_no) {
+                      return list_no < 0 || seen->still_has(size_t(list_no), scratch);
+                  });
+    }
+    if (current) {
+        return seen;
+    }
+    const std::lock_guard<std::mutex> guard(mutex_);
+    if (latest_ == seen || !latest_) {
+        latest_ = std::make_shared<Centroids>(index, codec);
+    }
+    return latest_;
+}
+
+std::shared_ptr<const Centroids> CentroidCache::confirm_all(
+        const faiss::IndexIVF& index, const Codec& codec) {
+    return confirm(index, codec, get(index, codec), index.nlist, nullptr);
+}
+
+void CentroidCache::clear() {
+    const std::lock_guard<std::mutex> guard(mutex_);
+    latest_.reset();
+}
+
+} // namespace faiss_tq

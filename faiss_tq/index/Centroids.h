@@ -1,0 +1,77 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <vector>
+
+#include <faiss/IndexIVF.h>
+
+#include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/scan/Router.h>
+
+namespace faiss_tq {
+
+/// Whether a quantizer is an exact flat index, by L2 or inner product, with no behaviour added.
+bool is_plain_flat(const faiss::Index& quantizer);
+
+/// A coarse quantizer's centroids at one moment, rotated. Immutable.
+class Centroids {
+ public:
+    Centroids(const faiss::IndexIVF& index, const Codec& codec);
+    Centroids(const Centroids&) = delete;
+
+    /// Absent unless the quantizer is plain and flat; any other is searched through FAISS.
+    std::optional<Router> router;
+
+    /// Not for an index with neither a router nor residuals: its quantizer need not reconstruct.
+    const float* operator[](size_t list_no) const {
+        return &rotated_[list_no * padded_d_];
+    }
+
+    /// Whether these were read from the index's present quantizer, at its present size.
+    bool belong_to(const faiss::IndexIVF& index) const;
+
+    /// Whether the quantizer still has the same centroid for a list. `scratch` holds d floats.
+    bool still_has(size_t list_no, float* scratch) const;
+
+ private:
+    const faiss::Index* quantizer_;
+    size_t nlist_, d_, padded_d_;
+    bool by_residual_;
+    std::vector<float> rotated_;
+    std::vector<uint64_t> fingerprints_;
+};
+
+/** Keeps an index's Centroids current. Thread-safe.
+ *
+ * FAISS and its users change a quantizer without telling its index, and comparing all centroids
+ * would cost more than a lone query does. So a call confirms the centroids that it uses and one
+ * more in turn, or all of them if that is no more work.
+ */
+class CentroidCache {
+ public:
+    /// The latest centroids, not yet confirmed.
+    std::shared_ptr<const Centroids> get(const faiss::IndexIVF& index, const Codec& codec);
+
+    /// `seen` if it is right for n lists, and otherwise new centroids. Negative lists are skipped.
+    std::shared_ptr<const Centroids> confirm(
+            const faiss::IndexIVF& index,
+            const Codec& codec,
+            std::shared_ptr<const Centroids> seen,
+            size_t n,
+            const faiss::idx_t* lists);
+
+    /// Centroids that are confirmed for all lists.
+    std::shared_ptr<const Centroids> confirm_all(const faiss::IndexIVF& index, const Codec& codec);
+
+    void clear();
+
+ private:
+    std::mutex mutex_;
+    std::shared_ptr<const Centroids> latest_;
+    std::atomic<size_t> turn_{0};
+};
+
+} // namespace faiss_tq

@@ -1,0 +1,232 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <vector>
+
+#include <faiss/IndexIVF.h>
+
+#include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/index/Centroids.h>
+#include <faiss_tq/index/Health.h>
+#include <faiss_tq/index/IndexLock.h>
+#include <faiss_tq/index/TQInvertedLists.h>
+#include <faiss_tq/index/TQSettings.h>
+#include <faiss_tq/index/VectorSource.h>
+#include <faiss_tq/scan/HeldVectors.h>
+
+namespace faiss_tq {
+
+/// What an adaptive index keeps beside its lists and their CellStates.
+struct AdaptiveState {
+    /// The nlist that was asked for. `nprobe` is a share of it.
+    size_t base_nlist = 0;
+    /// Arrivals and removals since the last upkeep.
+    size_t changes = 0;
+    /// An index that began without centroids holds all vectors exactly, until there is no room.
+    bool young = false;
+    HeldVectors held;
+};
+
+/** An inverted file whose residuals are compressed by TurboQuant, so only its centroids are
+ * trained.
+ *
+ * Any thread may search while another adds, removes, refreshes or saves. A call that throws
+ * changes nothing, except that an interrupted `add_with_ids` on an adaptive index keeps the rows
+ * that it had finished.
+ */
+struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
+    using idx_t = faiss::idx_t;
+    using Progress = std::function<void(size_t done, size_t total)>;
+
+    /// An adaptive index needs a flat quantizer, which may be empty, and then needs no training.
+    IndexIVFTQ(
+            faiss::Index* quantizer,
+            size_t d,
+            size_t nlist,
+            int nbits = 4,
+            bool sign_refine = true,
+            faiss::MetricType metric = faiss::METRIC_L2,
+            uint64_t seed = kDefaultSeed,
+            bool adaptive = false);
+    IndexIVFTQ(
+            faiss::Index* quantizer,
+            size_t nlist,
+            std::shared_ptr<const Codec> codec,
+            bool adaptive);
+
+    const std::shared_ptr<const Codec> codec;
+    /// Whether the index keeps its own partition fresh. `nlist` is then the present count of lists.
+    const bool adaptive;
+    /// Refresh at the end of an add, once this many vectors have come since the last one; 0 is
+    /// never.
+    size_t refresh_every = 0;
+
+    /** Clusters a sample of the vectors again and encodes them all against the new centroids.
+     *
+     * Searches go on until the final swap; writers wait. If it throws, nothing has changed.
+     * @param new_nlist  0 keeps the number of lists
+     * @param source     exact vectors; by default the exact source, or else the codes
+     * @param progress   is called now and then; it may search, or throw to cancel
+     */
+    void refresh(
+            size_t new_nlist = 0,
+            const VectorSource* source = nullptr,
+            const Progress& progress = nullptr);
+
+    /// Sets where refreshes find exact vectors by default. Null forgets it.
+    void set_exact_source(std::shared_ptr<const VectorSource> source);
+
+    Health health() const;
+
+    // What follows has the meaning that it has in faiss::IndexIVF.
+
+    void train(idx_t n, const float* x) override;
+    void add_with_ids(idx_t n, const float* x, const idx_t* xids) override;
+    void add_core(
+            idx_t n,
+            const float* x,
+            const idx_t* xids,
+            const idx_t* list_nos,
+            void* inverted_list_context = nullptr) override;
+    void add_sa_codes(idx_t n, const uint8_t* codes, const idx_t* xids) override;
+    void update_vectors(int n, const idx_t* ids, const float* x) override;
+    size_t remove_ids(const faiss::IDSelector& sel) override;
+    void reset() override;
+
+    void search(
+            idx_t n,
+            const float* x,
+            idx_t k,
+            float* distances,
+            idx_t* labels,
+            const faiss::SearchParameters* params = nullptr) const override;
+    void search_preassigned(
+            idx_t n,
+            const float* x,
+            idx_t k,
+            const idx_t* assign,
+            const float* centroid_dis,
+            float* distances,
+            idx_t* labels,
+            bool store_pairs,
+            const faiss::SearchParametersIVF* params = nullptr,
+            faiss::IndexIVFStats* stats = nullptr) const override;
+    void range_search(
+            idx_t n,
+            const float* x,
+            float radius,
+            faiss::RangeSearchResult* result,
+            const faiss::SearchParameters* params = nullptr) const override;
+    void range_search_preassigned(
+            idx_t n,
+            const float* x,
+            float radius,
+            const idx_t* assign,
+            const float* centroid_dis,
+            faiss::RangeSearchResult* result,
+            bool store_pairs = false,
+            const faiss::SearchParametersIVF* params = nullptr,
+            faiss::IndexIVFStats* stats = nullptr) const override;
+    void search_and_reconstruct(
+            idx_t n,
+            const float* x,
+            idx_t k,
+            float* distances,
+            idx_t* labels,
+            float* recons,
+            const faiss::SearchParameters* params = nullptr) const override;
+    /// Virtual only since FAISS 1.16.1, so not marked as an override.
+    void search_and_return_codes(
+            idx_t n,
+            const float* x,
+            idx_t k,
+            float* distances,
+            idx_t* labels,
+            uint8_t* codes,
+            bool include_listno = false,
+            const faiss::SearchParameters* params = nullptr) const;
+    void search1(
+            const float* x,
+            faiss::ResultHandler& handler,
+            faiss::SearchParameters* params = nullptr) const override;
+    /// The scanner scores row-major codes with all their bits. It takes no lock.
+    faiss::InvertedListScanner* get_InvertedListScanner(
+            bool store_pairs = false,
+            const faiss::IDSelector* sel = nullptr,
+            const faiss::SearchParametersIVF* params = nullptr) const override;
+
+    void reconstruct(idx_t key, float* recons) const override;
+    void reconstruct_n(idx_t i0, idx_t ni, float* recons) const override;
+    void reconstruct_from_offset(int64_t list_no, int64_t offset, float* recons) const override;
+    void encode_vectors(
+            idx_t n,
+            const float* x,
+            const idx_t* list_nos,
+            uint8_t* codes,
+            bool include_listno = false) const override;
+    void decode_vectors(
+            idx_t n, const uint8_t* codes, const idx_t* list_nos, float* x) const override;
+    void sa_encode(idx_t n, const float* x, uint8_t* bytes) const override;
+    void sa_decode(idx_t n, const uint8_t* bytes, float* x) const override;
+
+    void check_compatible_for_merge(const faiss::Index& other) const override;
+    void merge_from(faiss::Index& other, idx_t add_id) override;
+    void copy_subset_to(
+            faiss::IndexIVF& other,
+            faiss::InvertedLists::subset_type_t subset_type,
+            idx_t a1,
+            idx_t a2) const override;
+
+    // These hide the base class's, which are not virtual, to take the lock and to check.
+    void make_direct_map(bool enable = true);
+    void set_direct_map_type(faiss::DirectMap::Type type);
+    void replace_invlists(faiss::InvertedLists* lists, bool own = false);
+
+    // Not part of the stable interface: the files of index/ share what follows, and none of the
+    // functions takes the lock.
+
+    mutable IndexLock lock;
+    mutable CentroidCache centroids;
+    Drift drift;
+    size_t added_since_refresh = 0;
+    AdaptiveState adaptation;
+    std::shared_ptr<const VectorSource> exact_source;
+    /// The quantizer that the last refresh replaced: a caller may still point to it.
+    std::unique_ptr<faiss::Index> replaced_quantizer;
+
+    /// `invlists` if they are in the scan's layout, and otherwise null.
+    TQInvertedLists* own_lists() const {
+        return dynamic_cast<TQInvertedLists*>(invlists);
+    }
+
+    /// Whether the quantizer holds nlist centroids.
+    bool has_centroids() const;
+    /// Throws unless the index is whole, and trained or adaptive.
+    void check_usable() const;
+    /// Throws if the index is adaptive, naming the operation.
+    void check_frozen(const char* operation) const;
+    /// Throws unless each of n list numbers is below nlist and at least `lowest`.
+    void check_lists(size_t n, const idx_t* list_nos, idx_t lowest) const;
+
+    /// Writes the k nearest lists of n vectors, given both as they came and rotated.
+    std::shared_ptr<const Centroids> route(
+            size_t n,
+            const float* x,
+            const float* rotated,
+            size_t k,
+            idx_t* list_nos,
+            const faiss::SearchParameters* quantizer_params = nullptr) const;
+    /// Centroids that are right for n lists.
+    std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;
+    /// The rotated point that a list's codes are relative to.
+    const float* anchor(const Centroids& current, size_t list_no) const;
+    /// The rotated vector of an entry: its exact copy if one is held, or else its decoded code.
+    void read_entry(const Centroids& current, size_t list_no, size_t offset, float* rotated) const;
+    /// `read_entry`, rotated back to d floats.
+    void reconstruct_entry(const Centroids& current, size_t list_no, size_t offset, float* x) const;
+    /// Gives a flat quantizer n new centroids, on a private copy if it is not ours. Sets nlist.
+    void replace_centroids(size_t n, const float* x);
+};
+
+} // namespace faiss_tq

@@ -1,0 +1,98 @@
+#include <faiss_tq/index/QueryBatch.h>
+
+#include <cmath>
+#include <limits>
+
+#include <faiss/impl/FaissException.h>
+#include <faiss/invlists/DirectMap.h>
+
+namespace faiss_tq {
+
+namespace {
+
+thread_local std::unique_ptr<QueryBatch> idle_batch;
+
+faiss::idx_t label_of(const Hit& hit, bool store_pairs) {
+    return store_pairs ? faiss::idx_t(faiss::lo_build(hit.list_no, hit.offset)) : hit.id;
+}
+
+} // namespace
+
+void QueryBatch::Recycle::operator()(QueryBatch* batch) const {
+    // A huge k or a wide radius should not pin its memory to the thread.
+    for (Results& used : batch->results) {
+        if (used.size() > 1024) {
+            used = Results();
+        }
+    }
+    idle_batch.reset(batch);
+}
+
+QueryBatch::Handle QueryBatch::load(const Codec& codec, size_t n, const float* x) {
+    Handle batch(idle_batch ? idle_batch.release() : new QueryBatch);
+    const size_t padded_d = codec.layout.padded_d;
+    batch->rotated.resize(n * padded_d);
+    batch->accepted.resize(n);
+    batch->results.resize(n);
+    for (size_t i = 0; i < n; i++, x += codec.layout.d) {
+        batch->accepted[i] = codec.accepts(x);
+        codec.rotate(batch->accepted[i] ? x : codec.origin(), &batch->rotated[i * padded_d]);
+    }
+    return batch;
+}
+
+size_t batch_queries(const Codec& codec, const QueryLoad& load) {
+    constexpr size_t kBytes = size_t(8) << 20, kCoordinates = size_t(1) << 34;
+    const size_t padded_d = codec.layout.padded_d;
+    const size_t bytes = padded_d * sizeof(float) + std::min(load.k, load.codes) * sizeof(Hit) +
+                         load.probes * 5 * sizeof(Probe);
+    const size_t quick = std::max(kCoordinates / (padded_d * (load.codes + 1)), kQueryGroup);
+    return std::clamp<size_t>(std::min(kBytes / bytes, quick), 1, 4096);
+}
+
+void write_knn(
+        const ScanContext& context,
+        const std::vector<Hit>& hits,
+        size_t k,
+        bool store_pairs,
+        float* distances,
+        faiss::idx_t* labels) {
+    for (size_t i = 0; i < hits.size(); i++) {
+        distances[i] = context.flip(hits[i].cost);
+        labels[i] = label_of(hits[i], store_pairs);
+    }
+    std::fill(distances + hits.size(), distances + k, context.flip(Results::kNoLimit));
+    std::fill(labels + hits.size(), labels + k, -1);
+}
+
+float range_limit(const ScanContext& context, float radius) {
+    if (std::isnan(radius)) {
+        throw faiss::FaissException("the radius is NaN");
+    }
+    return std::nextafter(context.flip(radius), -std::numeric_limits<float>::infinity());
+}
+
+ScanContext range_context(ScanContext context) {
+    context.settings.cascade_margin *= 2;
+    return context;
+}
+
+void write_ranges(
+        const ScanContext& context,
+        const std::vector<std::vector<Hit>>& hits,
+        bool store_pairs,
+        faiss::RangeSearchResult& result) {
+    for (size_t i = 0; i < hits.size(); i++) {
+        result.lims[i] = hits[i].size();
+    }
+    result.do_allocation();
+    size_t at = 0;
+    for (const std::vector<Hit>& of_query : hits) {
+        for (const Hit& hit : of_query) {
+            result.distances[at] = context.flip(hit.cost);
+            result.labels[at++] = label_of(hit, store_pairs);
+        }
+    }
+}
+
+} // namespace faiss_tq

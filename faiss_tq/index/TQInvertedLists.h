@@ -1,0 +1,61 @@
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <unordered_map>
+#include <vector>
+
+#include <faiss/invlists/InvertedLists.h>
+
+#include <faiss_tq/index/CellState.h>
+#include <faiss_tq/scan/CodeList.h>
+
+namespace faiss_tq {
+
+/** Inverted lists in the layout that the scan reads.
+ *
+ * They take and hand out ordinary row-major codes, so FAISS's generic code works on them. As in
+ * FAISS, different threads may write to different lists, and nothing here locks.
+ */
+struct TQInvertedLists : faiss::InvertedLists {
+    TQInvertedLists(size_t nlist, const CodeLayout& layout);
+
+    std::shared_ptr<PagePool> pool;
+    std::vector<CodeList> lists;
+    /// One for each list of an adaptive index that has cells; otherwise empty.
+    std::vector<CellState> cells;
+
+    size_t list_size(size_t list_no) const override;
+    /// Codes come as copies, which `release_codes` frees.
+    const uint8_t* get_codes(size_t list_no) const override;
+    const uint8_t* get_single_code(size_t list_no, size_t offset) const override;
+    void release_codes(size_t list_no, const uint8_t* codes) const override;
+    const faiss::idx_t* get_ids(size_t list_no) const override;
+    faiss::idx_t get_single_id(size_t list_no, size_t offset) const override;
+    void release_ids(size_t list_no, const faiss::idx_t* ids) const override;
+
+    size_t add_entries(
+            size_t list_no, size_t n, const faiss::idx_t* ids, const uint8_t* codes) override;
+    void update_entries(
+            size_t list_no,
+            size_t offset,
+            size_t n,
+            const faiss::idx_t* ids,
+            const uint8_t* codes) override;
+    void resize(size_t list_no, size_t new_size) override;
+    /// Also gives the memory back.
+    void reset() override;
+
+    /// List i becomes what list map[i] was, as in faiss::ArrayInvertedLists.
+    void permute_invlists(const faiss::idx_t* map);
+
+ private:
+    /// Throws unless the list exists and has at least `rows` entries.
+    const CodeList& checked(size_t list_no, size_t rows = 0) const;
+
+    /// Copies of mapped ids that `get_ids` has handed out.
+    mutable std::unordered_map<const faiss::idx_t*, std::unique_ptr<faiss::idx_t[]>> lent_ids_;
+    mutable std::mutex lent_mutex_;
+};
+
+} // namespace faiss_tq

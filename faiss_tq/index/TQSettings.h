@@ -1,0 +1,24 @@
+#pragma once
+
+#include <cstdint>
+
+#include <faiss/IndexIVF.h>
+
+#include <faiss_tq/scan/ScanSettings.h>
+
+namespace faiss_tq {
+
+constexpr uint64_t kDefaultSeed = 1234;
+
+/// What a user may change on either kind of TQ index at any time. All of it is saved.
+struct TQSettings : ScanSettings {
+    /// Fit each code to its vector: try a few input scales and, for inner product, take from the
+    /// vector only its projection on the centroid. False gives the paper's codes. One index may
+    /// hold both kinds.
+    bool fit_scale = true;
+};
+
+/// Replaces all of the index's search settings for one call. IndexTQ takes it too.
+struct SearchParametersIVFTQ : faiss::SearchParametersIVF, ScanSettings {};
+
+} // namespace faiss_tq

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+#include <faiss_tq/codec/Codec.h>
+
+namespace faiss_tq {
+
+/// Rotated vectors, end to end.
+struct Points {
+    size_t width;
+    std::vector<float> data;
+
+    explicit Points(const Codec& codec, size_t n = 0)
+        : width(codec.layout.padded_d), data(n * width) {}
+
+    size_t size() const {
+        return data.size() / width;
+    }
+    float* operator[](size_t i) {
+        return &data[i * width];
+    }
+    const float* operator[](size_t i) const {
+        return &data[i * width];
+    }
+    void push_back(const float* point) {
+        data.insert(data.end(), point, point + width);
+    }
+};
+
+/// Some of a set of points, by their numbers.
+using Group = std::vector<uint32_t>;
+
+Group everyone(const Points& points);
+
+std::vector<float> mean_of(const Points& points, const Group& group);
+
+/// The mean squared residual that a group would be encoded with.
+float spread_of(const Codec& codec, const Points& points, const Group& group, const float* anchor);
+
+/// Splits points into k groups by FAISS's k-means; some may be empty. k is at most their number.
+std::vector<Group> cluster(const Codec& codec, const Points& points, size_t k);
+
+} // namespace faiss_tq

@@ -1,0 +1,28 @@
+// What the rest of IndexIVFTQ asks of an adaptive index. The caller is writing.
+#pragma once
+
+#include <vector>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+
+namespace faiss_tq {
+
+/// The number of lists that upkeep tends to.
+size_t target_nlist(const IndexIVFTQ& index);
+
+/// A cell for each list, anchored at its centroid, as the codes of a frozen index are.
+std::vector<CellState> cells_at_centroids(const IndexIVFTQ& index);
+
+/// Gives the index cells if it has none: those of its centroids, or else a single one.
+void open_cells(IndexIVFTQ& index);
+
+/// Whether a rotated vector fits a list so badly that an exact copy of it should be held.
+bool is_misfit(const IndexIVFTQ& index, size_t list_no, const float* rotated);
+
+/// How many vectors may be added before `run_upkeep_if_due` should be called again.
+size_t rows_until_upkeep(const IndexIVFTQ& index);
+
+/// Returns whether it ran. It plans while searches go on, and then commits, all or nothing.
+bool run_upkeep_if_due(IndexIVFTQ& index);
+
+} // namespace faiss_tq

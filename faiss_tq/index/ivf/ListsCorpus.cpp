@@ -1,0 +1,70 @@
+#include <faiss_tq/index/ivf/ListsCorpus.h>
+
+namespace faiss_tq {
+
+namespace {
+
+// Mapping a pool's first slab costs more than a query, so each thread keeps its latest pool.
+std::shared_ptr<PagePool> conversion_pool(const CodeLayout& layout) {
+    static thread_local std::shared_ptr<PagePool> pool;
+    if (!pool || pool->layout.d != layout.d ||
+        pool->layout.magnitude_bits != layout.magnitude_bits) {
+        pool = std::make_shared<PagePool>(layout);
+    }
+    return pool;
+}
+
+} // namespace
+
+ListsCorpus::ListsCorpus(
+        const IndexIVFTQ& index, const Centroids& current, const faiss::SearchParametersIVF* params)
+    : index_(index),
+      centroids_(current),
+      own_(index.own_lists()),
+      sel_(params ? params->sel : nullptr),
+      context_(params ? params->inverted_list_context : nullptr) {
+    filtered = sel_ != nullptr;
+}
+
+const CodeList& ListsCorpus::open(size_t list_no) {
+    if (own_ != nullptr) {
+        return own_->lists[list_no];
+    }
+    const faiss::InvertedLists& lists = *index_.invlists;
+    CodeList& list = converted_.emplace(conversion_pool(index_.codec->layout));
+    if (lists.use_iterator) {
+        const std::unique_ptr<faiss::InvertedListsIterator> entry(
+                lists.get_iterator(list_no, context_));
+        for (; entry->is_available(); entry->next()) {
+            const auto [id, code] = entry->get_id_and_codes();
+            list.append(id, code);
+        }
+    } else if (const size_t size = lists.list_size(list_no); size > 0) {
+        faiss::InvertedLists::ScopedIds ids(&lists, list_no);
+        faiss::InvertedLists::ScopedCodes codes(&lists, list_no);
+        list.reserve(size);
+        for (size_t offset = 0; offset < size; offset++) {
+            list.append(ids[offset], codes.get() + offset * lists.code_size);
+        }
+    }
+    return list;
+}
+
+const CodeList* ListsCorpus::peek(size_t list_no) const {
+    return own_ ? &own_->lists[list_no] : nullptr;
+}
+
+const float* ListsCorpus::anchor(size_t list_no) const {
+    return index_.anchor(centroids_, list_no);
+}
+
+bool ListsCorpus::admits(int64_t id) const {
+    return sel_->is_member(id);
+}
+
+const float* ListsCorpus::exact(int64_t id) const {
+    const auto copy = index_.adaptation.held.find(id);
+    return copy == index_.adaptation.held.end() ? nullptr : copy->second.data();
+}
+
+} // namespace faiss_tq

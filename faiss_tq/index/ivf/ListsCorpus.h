@@ -1,0 +1,35 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/scan/Scan.h>
+
+namespace faiss_tq {
+
+/// An index's lists as one thread's scan reads them. Lists of any other kind (arrays, on disk) are
+/// put in the scan's layout as they are opened, so they give the same results.
+class ListsCorpus final : public Corpus {
+ public:
+    ListsCorpus(
+            const IndexIVFTQ& index,
+            const Centroids& current,
+            const faiss::SearchParametersIVF* params);
+
+    const CodeList& open(size_t list_no) override;
+    const CodeList* peek(size_t list_no) const override;
+    const float* anchor(size_t list_no) const override;
+    bool admits(int64_t id) const override;
+    const float* exact(int64_t id) const override;
+
+ private:
+    const IndexIVFTQ& index_;
+    const Centroids& centroids_;
+    const TQInvertedLists* own_;
+    const faiss::IDSelector* sel_;
+    void* context_;
+    std::optional<CodeList> converted_;
+};
+
+} // namespace faiss_tq

@@ -1,0 +1,254 @@
+// The paper's refresh: a second index is trained and filled aside, and its parts are swapped in.
+#include <faiss_tq/index/ivf/refresh.h>
+
+#include <algorithm>
+#include <string>
+#include <utility>
+
+#include <faiss/clone_index.h>
+#include <faiss/impl/AuxIndexStructures.h>
+#include <faiss/impl/FaissException.h>
+
+#include <faiss_tq/index/adaptive/upkeep.h>
+#include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/parallel.h>
+
+namespace faiss_tq {
+
+using faiss::FaissException;
+using faiss::idx_t;
+
+namespace {
+
+// Reads entries as vectors, by their position in all lists laid end to end.
+class EntryReader {
+ public:
+    explicit EntryReader(const IndexIVFTQ& index)
+        : index_(index),
+          centroids_(index.centroids.confirm_all(index, *index.codec)),
+          d_(size_t(index.d)) {
+        for (size_t list_no = 0; list_no < index.nlist; list_no++) {
+            starts_.push_back(starts_.back() + index.invlists->list_size(list_no));
+        }
+    }
+
+    size_t size() const {
+        return starts_.back();
+    }
+
+    /// Writes the ids and vectors of n entries, spread evenly over [first, first + span).
+    void read(size_t first, size_t span, size_t n, const VectorSource* source, idx_t* ids, float* x)
+            const {
+        parallel_slices(n, 256, [&](size_t begin, size_t count) {
+            for (size_t i = begin; i < begin + count; i++) {
+                const size_t position = first + size_t(double(i) * (double(span) / double(n)));
+                const auto list_no =
+                        size_t(std::upper_bound(starts_.begin(), starts_.end(), position) -
+                               starts_.begin() - 1);
+                ids[i] = index_.invlists->get_single_id(list_no, position - starts_[list_no]);
+                index_.reconstruct_entry(
+                        *centroids_, list_no, position - starts_[list_no], x + i * d_);
+            }
+        });
+        const size_t step = batch_rows(*index_.codec);
+        for (size_t done = 0; source != nullptr && done < n; done += step) {
+            make_exact(*source, std::min(step, n - done), ids + done, x + done * d_);
+        }
+    }
+
+    /// Throws if the source's vectors are not the ones that were added: rows in another order would
+    /// otherwise replace every code with a wrong one. A vector must lie nearer to its own code than
+    /// to the codes of others.
+    void check_source(const VectorSource& source) const {
+        const size_t n = std::min<size_t>(size(), 256);
+        std::vector<idx_t> ids(n);
+        std::vector<float> decoded(n * d_);
+        read(0, size(), n, nullptr, ids.data(), decoded.data());
+        std::vector<float> exact = decoded;
+        make_exact(source, n, ids.data(), exact.data());
+        size_t strangers = 0;
+        for (size_t i = 0; i < n; i++) {
+            const float* vector = &exact[i * d_];
+            strangers +=
+                    gap(vector, &decoded[i * d_]) > gap(vector, &decoded[(i + n / 2) % n * d_]);
+        }
+        if (n >= 32 && strangers > n / 4) {
+            throw FaissException(
+                    "the source does not hold the vectors that were added: its vector for an id "
+                    "must "
+                    "be the one with that id, after any pre-transform");
+        }
+    }
+
+ private:
+    double gap(const float* a, const float* b) const {
+        double sum = 0;
+        for (size_t j = 0; j < d_; j++) {
+            sum += double(a[j] - b[j]) * double(a[j] - b[j]);
+        }
+        return sum;
+    }
+
+    void make_exact(const VectorSource& source, size_t n, const idx_t* ids, float* x) const {
+        std::vector<idx_t> wanted;
+        std::vector<float*> rows;
+        for (size_t i = 0; i < n; i++) {
+            if (source.has(ids[i])) {
+                wanted.push_back(ids[i]);
+                rows.push_back(x + i * d_);
+            }
+        }
+        if (wanted.empty()) {
+            return;
+        }
+        std::vector<float> exact(wanted.size() * d_);
+        source.fetch(idx_t(wanted.size()), wanted.data(), exact.data());
+        for (size_t i = 0; i < wanted.size(); i++) {
+            if (!index_.codec->accepts(&exact[i * d_])) {
+                throw FaissException(
+                        "the source's vector for id " + std::to_string(wanted[i]) +
+                        " holds NaN or infinity, or has a norm above 1e18");
+            }
+            std::copy_n(&exact[i * d_], d_, rows[i]);
+        }
+    }
+
+    const IndexIVFTQ& index_;
+    const std::shared_ptr<const Centroids> centroids_;
+    const size_t d_;
+    std::vector<size_t> starts_ = {0};
+};
+
+size_t default_nlist(const IndexIVFTQ& index) {
+    return index.adaptive ? target_nlist(index) : index.nlist;
+}
+
+// A quarter of the vectors, within what k-means asks for and what it gains from.
+size_t sample_size(const IndexIVFTQ& index, size_t nlist, size_t total) {
+    const size_t most = nlist * size_t(std::clamp(index.cp.max_points_per_centroid, 1, 128));
+    const size_t least = nlist * size_t(std::max(index.cp.min_points_per_centroid, 1));
+    return std::min({total, most, std::max(least, total / 4)});
+}
+
+std::unique_ptr<IndexIVFTQ> empty_twin(const IndexIVFTQ& index, size_t nlist) {
+    std::unique_ptr<faiss::Index> quantizer(faiss::clone_index(index.quantizer));
+    quantizer->reset();
+    auto twin = std::make_unique<IndexIVFTQ>(quantizer.get(), nlist, index.codec, false);
+    twin->quantizer = quantizer.release();
+    twin->own_fields = true;
+    twin->quantizer_trains_alone = index.quantizer_trains_alone;
+    twin->clustering_index = index.clustering_index;
+    twin->cp = index.cp;
+    twin->cp.min_points_per_centroid = 1; // FAISS would print advice that the user cannot take
+    twin->by_residual = index.by_residual;
+    twin->fit_scale = index.fit_scale;
+    twin->verbose = index.verbose;
+    return twin;
+}
+
+// Leaves the old parts in `twin`, to be freed after the searches have resumed.
+void swap_in(IndexIVFTQ& index, IndexIVFTQ& twin, size_t base_nlist) {
+    const bool flat = is_plain_flat(*index.quantizer);
+    std::vector<float> centroids(flat ? twin.nlist * size_t(index.d) : 0);
+    if (flat) {
+        twin.quantizer->reconstruct_n(0, idx_t(twin.nlist), centroids.data());
+    }
+
+    const IndexLock::Committing committing(index.lock);
+    if (flat) {
+        index.replace_centroids(twin.nlist, centroids.data());
+    } else {
+        index.replaced_quantizer.reset(index.own_fields ? index.quantizer : nullptr);
+        index.quantizer = twin.quantizer;
+        index.own_fields = true;
+        twin.own_fields = false;
+        index.nlist = twin.nlist;
+        index.centroids.clear();
+    }
+    TQInvertedLists &ours = *index.own_lists(), &theirs = *twin.own_lists();
+    std::swap(ours.nlist, theirs.nlist);
+    ours.pool.swap(theirs.pool);
+    ours.lists.swap(theirs.lists);
+    ours.cells.swap(theirs.cells);
+    std::swap(index.direct_map, twin.direct_map);
+    index.adaptation.held.swap(twin.adaptation.held);
+    index.adaptation.base_nlist = base_nlist;
+    index.adaptation.young = false;
+    index.adaptation.changes = index.added_since_refresh = 0;
+    index.drift = twin.drift;
+}
+
+} // namespace
+
+bool can_refresh(const IndexIVFTQ& index) {
+    return index.invlists->compute_ntotal() >= default_nlist(index);
+}
+
+void refresh_locked(
+        IndexIVFTQ& index,
+        size_t new_nlist,
+        const VectorSource* source,
+        const IndexIVFTQ::Progress& progress) {
+    index.check_usable();
+    if (index.own_lists() == nullptr) {
+        throw FaissException(
+                "refresh is not supported after replace_invlists: it needs the index's own lists");
+    }
+    if (index.quantizer_trains_alone == 1) {
+        throw FaissException(
+                "refresh is not supported with a coarse quantizer that is not trained by k-means, "
+                "such as IMI");
+    }
+    const size_t nlist = new_nlist ? new_nlist : default_nlist(index);
+    const size_t total = index.invlists->compute_ntotal(), d = size_t(index.d);
+    if (total < nlist) {
+        throw FaissException(
+                "a refresh to " + std::to_string(nlist) +
+                " lists needs at least as many vectors; the index holds " + std::to_string(total));
+    }
+    auto report = [&](size_t done) {
+        if (progress) {
+            progress(done, total);
+        }
+        faiss::InterruptCallback::check();
+    };
+    report(0);
+
+    const EntryReader reader(index);
+    if (source != nullptr) {
+        reader.check_source(*source);
+    }
+    const std::unique_ptr<IndexIVFTQ> twin = empty_twin(index, nlist);
+    {
+        std::vector<idx_t> ids(sample_size(index, nlist, total));
+        std::vector<float> sample(ids.size() * d);
+        reader.read(0, total, ids.size(), source, ids.data(), sample.data());
+        twin->train(idx_t(ids.size()), sample.data());
+    }
+
+    const size_t step = std::min(batch_rows(*index.codec), total);
+    std::vector<idx_t> ids(step);
+    std::vector<float> x(step * d);
+    for (size_t first = 0; first < total; first += step) {
+        const size_t count = std::min(step, total - first);
+        reader.read(first, count, count, source, ids.data(), x.data());
+        twin->add_with_ids(idx_t(count), x.data(), ids.data());
+        report(first + count);
+    }
+    if (twin->invlists->compute_ntotal() != total) {
+        throw FaissException("the new coarse quantizer gave some vectors no list");
+    }
+    twin->drift.recent = twin->drift.recent_count = 0;
+    twin->direct_map.set_type(index.direct_map.type, twin->invlists, size_t(index.ntotal));
+    if (index.adaptive) {
+        twin->own_lists()->cells = cells_at_centroids(*twin);
+    }
+    swap_in(index, *twin, new_nlist ? new_nlist : index.adaptation.base_nlist);
+}
+
+void IndexIVFTQ::refresh(size_t new_nlist, const VectorSource* source, const Progress& progress) {
+    const IndexLock::Writing writing(lock);
+    refresh_locked(*this, new_nlist, source ? source : exact_source.get(), progress);
+}
+
+} // namespace faiss_tq

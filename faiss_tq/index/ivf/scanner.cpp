@@ -1,0 +1,66 @@
+// IndexIVFTQ: FAISS's interface for scoring row-major codes.
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/arguments.h>
+#include <faiss_tq/scan/CodeScorer.h>
+
+namespace faiss_tq {
+
+using faiss::idx_t;
+
+namespace {
+
+// The base class's scan_codes applies the selector, makes the labels and keeps the statistics.
+struct TQScanner final : faiss::InvertedListScanner {
+    const IndexIVFTQ& index;
+    CodeScorer scorer;
+
+    TQScanner(
+            const IndexIVFTQ& index_in,
+            const ScanContext& context,
+            bool pairs,
+            const faiss::IDSelector* selector)
+        : faiss::InvertedListScanner(pairs, selector), index(index_in), scorer(context) {
+        keep_max = context.codec.inner_product;
+        code_size = index.code_size;
+    }
+    void set_query(const float* x) override {
+        scorer.set_query(x);
+        if (list_no >= 0) {
+            set_list(list_no, 0);
+        }
+    }
+    // The coarse distance is in the quantizer's own metric, and often just zero, so it is not used.
+    void set_list(idx_t list, float /*coarse_dis*/) override {
+        index.check_lists(1, &list, 0);
+        list_no = list;
+        scorer.set_anchor(index.anchor(*index.centroids_of(1, &list), size_t(list)));
+    }
+    float distance_to_code(const uint8_t* code) const override {
+        return scorer.score(code);
+    }
+};
+
+} // namespace
+
+faiss::InvertedListScanner* IndexIVFTQ::get_InvertedListScanner(
+        bool store_pairs,
+        const faiss::IDSelector* sel,
+        const faiss::SearchParametersIVF* params) const {
+    check_usable();
+    if (!has_centroids()) {
+        throw faiss::FaissException(
+                "this adaptive index has no lists to scan yet; call train or add");
+    }
+    return new TQScanner(*this, scan_context(*codec, *this, params), store_pairs, sel);
+}
+
+void IndexIVFTQ::search1(
+        const float* x, faiss::ResultHandler& handler, faiss::SearchParameters* params) const {
+    const IndexLock::Reading reading(lock);
+    check_usable();
+    if (has_centroids() && codec->accepts(x)) {
+        faiss::IndexIVF::search1(x, handler, params);
+    }
+}
+
+} // namespace faiss_tq

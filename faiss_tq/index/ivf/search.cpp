@@ -1,0 +1,360 @@
+// IndexIVFTQ: every form of search, on the cascade.
+#include <chrono>
+#include <cstring>
+#include <mutex>
+
+#include <faiss/impl/FaissException.h>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/QueryBatch.h>
+#include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/ivf/ListsCorpus.h>
+
+namespace faiss_tq {
+
+using faiss::FaissException;
+using faiss::idx_t;
+
+namespace {
+
+double milliseconds() {
+    const auto now = std::chrono::steady_clock::now().time_since_epoch();
+    return std::chrono::duration<double, std::milli>(now).count();
+}
+
+const faiss::SearchParametersIVF* ivf_parameters(const faiss::SearchParameters* params) {
+    const auto* ivf = dynamic_cast<const faiss::SearchParametersIVF*>(params);
+    if (params != nullptr && ivf == nullptr) {
+        throw FaissException(
+                "the search parameters have an incorrect type; an IndexIVFTQ takes "
+                "SearchParametersIVF or SearchParametersIVFTQ");
+    }
+    return ivf;
+}
+
+// One call: for k results, or for all within a radius.
+struct ListSearch {
+    const IndexIVFTQ& index;
+    const faiss::SearchParametersIVF* params;
+    const ScanContext context;
+    const size_t k;
+    const float limit;
+    /// Lists for each query, chosen by the caller; or null.
+    const idx_t* assigned = nullptr;
+    faiss::IndexIVFStats* stats = nullptr;
+
+    size_t nprobe = 0;
+
+    ListSearch(const IndexIVFTQ& of, const faiss::SearchParameters* given, idx_t count)
+        : index(of),
+          params(ivf_parameters(given)),
+          context(scan_context(*of.codec, of, given)),
+          k(checked_k(count)),
+          limit(Results::kNoLimit) {}
+
+    ListSearch(const IndexIVFTQ& of, const faiss::SearchParameters* given, float radius)
+        : index(of),
+          params(ivf_parameters(given)),
+          context(range_context(scan_context(*of.codec, of, given))),
+          k(Results::kAll),
+          limit(range_limit(context, radius)) {}
+
+    /// Calls emit(i, hits, centroids) for each query, under the read lock and from any thread. The
+    /// centroids are null if there are no hits.
+    template <class Emit>
+    void run(idx_t n, const float* x, const Emit& emit) {
+        search_in_waves(
+                index.lock, context.codec, checked_count(n), [&] { return begin_wave(); },
+                [&](size_t first, size_t count) {
+                    const float* queries = x + first * size_t(index.d);
+                    const auto batch = QueryBatch::load(context.codec, count, queries);
+                    for (Results& results : batch->results) {
+                        results.reset(k, limit);
+                    }
+                    std::shared_ptr<const Centroids> current;
+                    if (index.has_centroids()) {
+                        current = search_batch(
+                                *batch, queries, assigned ? assigned + first * nprobe : nullptr);
+                    }
+                    for (size_t i = 0; i < count; i++) {
+                        emit(first + i, batch->results[i].sorted(), current.get());
+                    }
+                });
+    }
+
+    QueryLoad begin_wave() {
+        index.check_usable();
+        if (const int mode = index.parallel_mode & ~index.PARALLEL_MODE_NO_HEAP_INIT;
+            mode < 0 || mode > 3) {
+            throw FaissException("parallel_mode " + std::to_string(mode) + " is not supported");
+        }
+        size_t wanted = std::min(index.nlist, params ? params->nprobe : index.nprobe);
+        if (wanted == 0) {
+            throw FaissException("nprobe is 0; it must be at least 1");
+        }
+        if (const size_t base = index.adaptation.base_nlist;
+            index.adaptive && !assigned && index.nlist > base) {
+            wanted = std::min(index.nlist, (wanted * index.nlist + base - 1) / base);
+        }
+        if (assigned && nprobe != 0 && wanted != nprobe) {
+            throw FaissException("nlist or nprobe changed during a search of preassigned lists");
+        }
+        nprobe = wanted;
+        return {k, nprobe, nprobe * (size_t(index.ntotal) / index.nlist + 1)};
+    }
+
+    std::shared_ptr<const Centroids> search_batch(
+            QueryBatch& batch, const float* x, const idx_t* keys) const {
+        const size_t n = batch.results.size();
+        const double start = milliseconds();
+        std::shared_ptr<const Centroids> current;
+        if (keys != nullptr) {
+            index.check_lists(n * nprobe, keys, std::numeric_limits<idx_t>::min());
+            current = index.centroids_of(n * nprobe, keys);
+        } else {
+            batch.keys.resize(n * nprobe);
+            current = index.route(
+                    n, x, batch.rotated.data(), nprobe, batch.keys.data(),
+                    params ? params->quantizer_params : nullptr);
+            keys = batch.keys.data();
+            index.invlists->prefetch_lists(keys, int(n * nprobe));
+        }
+        const double routed = milliseconds();
+
+        ListsCorpus corpus(index, *current, params);
+        batch.probes.resize(n * nprobe);
+        for (size_t i = 0; i < n; i++) {
+            Probe* probes = &batch.probes[i * nprobe];
+            for (size_t rank = 0; rank < nprobe; rank++) {
+                const idx_t key = keys[i * nprobe + rank];
+                probes[rank] = {uint32_t(key), key >= 0 && batch.accepted[i] ? Probe::kWhole : 0};
+            }
+            if (k != Results::kAll) {
+                apply_budgets(corpus, probes);
+            }
+        }
+        const bool patient = k != Results::kAll || !params || params->max_empty_result_buckets == 0;
+        const ScanStats work = patient ? batch.scan.run(
+                                                 context, corpus, n, batch.rotated.data(),
+                                                 batch.probes.data(), nprobe, batch.results.data())
+                                       : scan_until_dry(batch, corpus);
+        record(n, work, routed - start, milliseconds() - start);
+        return current;
+    }
+
+    // Cuts one query's probes short by max_lists_num and max_codes. As in FAISS, the codes that a
+    // selector rejects are free.
+    void apply_budgets(Corpus& corpus, Probe* probes) const {
+        const bool fill = params && params->ensure_topk_full;
+        auto budget = [&](size_t most) {
+            return most == 0 ? SIZE_MAX : fill ? std::max(most, k) : most;
+        };
+        const size_t lists = budget(params ? params->max_lists_num : 0);
+        size_t codes = budget(params ? params->max_codes : index.max_codes);
+        for (size_t rank = std::min(lists, nprobe); rank < nprobe; rank++) {
+            probes[rank].rows = 0;
+        }
+        for (Probe* probe = probes; codes != SIZE_MAX && probe < probes + nprobe; probe++) {
+            if (codes == 0 || probe->rows == 0) {
+                probe->rows = 0;
+                continue;
+            }
+            const CodeList& list = corpus.open(probe->list_no);
+            probe->rows = uint32_t(fill ? list.size() : std::min(list.size(), codes));
+            size_t spent = probe->rows;
+            for (size_t offset = 0; corpus.filtered && offset < probe->rows; offset++) {
+                spent -= !corpus.admits(list.id(offset));
+            }
+            codes -= std::min(spent, codes);
+        }
+    }
+
+    // For max_empty_result_buckets: list by list, until that many in a row have given nothing.
+    ScanStats scan_until_dry(QueryBatch& batch, Corpus& corpus) const {
+        ScanStats total;
+        for (size_t i = 0; i < batch.results.size(); i++) {
+            const float* query = &batch.rotated[i * context.codec.layout.padded_d];
+            for (size_t rank = 0, dry = 0; rank < nprobe && dry < params->max_empty_result_buckets;
+                 rank++) {
+                const ScanStats work = batch.scan.run(
+                        context, corpus, 1, query, &batch.probes[i * nprobe + rank], 1,
+                        &batch.results[i]);
+                dry = work.updates == 0 ? dry + 1 : 0;
+                total.lists += work.lists;
+                total.codes += work.codes;
+            }
+        }
+        return total;
+    }
+
+    void record(size_t queries, const ScanStats& work, double routing, double elapsed) const {
+        static std::mutex mutex;
+        const std::lock_guard<std::mutex> guard(mutex);
+        faiss::IndexIVFStats& sum = stats ? *stats : faiss::indexIVF_stats;
+        sum.nq += queries;
+        sum.nlist += work.lists;
+        sum.ndis += work.codes;
+        sum.nheap_updates += work.updates;
+        if (assigned == nullptr) {
+            sum.quantization_time += routing;
+            sum.search_time += elapsed;
+        }
+    }
+
+    /// Searches for the k nearest, and calls each(i * k + rank, hit, centroids) for every slot of
+    /// the output, with a null hit for one that stays empty.
+    template <class Each>
+    void knn(
+            idx_t n,
+            const float* x,
+            float* distances,
+            idx_t* labels,
+            bool store_pairs,
+            const Each& each) {
+        run(n, x, [&](size_t i, const std::vector<Hit>& hits, const Centroids* current) {
+            write_knn(context, hits, k, store_pairs, distances + i * k, labels + i * k);
+            for (size_t rank = 0; rank < k; rank++) {
+                each(i * k + rank, rank < hits.size() ? &hits[rank] : nullptr, current);
+            }
+        });
+    }
+
+    void knn(idx_t n, const float* x, float* distances, idx_t* labels, bool store_pairs) {
+        if (index.parallel_mode & index.PARALLEL_MODE_NO_HEAP_INIT) {
+            continue_heaps(n, x, distances, labels, store_pairs);
+        } else {
+            knn(n, x, distances, labels, store_pairs, [](size_t, const Hit*, const Centroids*) {});
+        }
+    }
+
+    // The caller's arrays hold FAISS heaps, with the worst first. Worst-first order is a heap too.
+    void continue_heaps(
+            idx_t n, const float* x, float* distances, idx_t* labels, bool store_pairs) {
+        run(n, x, [&](size_t i, const std::vector<Hit>& hits, const Centroids*) {
+            std::vector<float> scores(k);
+            std::vector<idx_t> found(k);
+            write_knn(context, hits, k, store_pairs, scores.data(), found.data());
+            std::vector<Hit> both;
+            for (size_t j = 0; j < k; j++) {
+                both.push_back({context.flip(scores[j]), 0, 0, found[j]});
+                if (const float old = context.flip(distances[i * k + j]); old == old) {
+                    both.push_back({old, 0, 0, labels[i * k + j]});
+                }
+            }
+            std::sort(both.begin(), both.end());
+            both.resize(k);
+            std::reverse(both.begin(), both.end());
+            write_knn(context, both, k, false, distances + i * k, labels + i * k);
+        });
+    }
+
+    void range(idx_t n, const float* x, bool store_pairs, faiss::RangeSearchResult& result) {
+        std::vector<std::vector<Hit>> found(checked_count(n));
+        run(n, x,
+            [&](size_t i, const std::vector<Hit>& hits, const Centroids*) { found[i] = hits; });
+        write_ranges(context, found, store_pairs, result);
+    }
+};
+
+} // namespace
+
+void IndexIVFTQ::search(
+        idx_t n,
+        const float* x,
+        idx_t k,
+        float* distances,
+        idx_t* labels,
+        const faiss::SearchParameters* params) const {
+    ListSearch(*this, params, k).knn(n, x, distances, labels, false);
+}
+
+void IndexIVFTQ::search_preassigned(
+        idx_t n,
+        const float* x,
+        idx_t k,
+        const idx_t* assign,
+        const float* /*centroid_dis*/,
+        float* distances,
+        idx_t* labels,
+        bool store_pairs,
+        const faiss::SearchParametersIVF* params,
+        faiss::IndexIVFStats* stats) const {
+    ListSearch search(*this, params, k);
+    search.assigned = assign;
+    search.stats = stats;
+    search.knn(n, x, distances, labels, store_pairs);
+}
+
+void IndexIVFTQ::range_search(
+        idx_t n,
+        const float* x,
+        float radius,
+        faiss::RangeSearchResult* result,
+        const faiss::SearchParameters* params) const {
+    ListSearch(*this, params, radius).range(n, x, false, *result);
+}
+
+void IndexIVFTQ::range_search_preassigned(
+        idx_t n,
+        const float* x,
+        float radius,
+        const idx_t* assign,
+        const float* /*centroid_dis*/,
+        faiss::RangeSearchResult* result,
+        bool store_pairs,
+        const faiss::SearchParametersIVF* params,
+        faiss::IndexIVFStats* stats) const {
+    ListSearch search(*this, params, radius);
+    search.assigned = assign;
+    search.stats = stats;
+    search.range(n, x, store_pairs, *result);
+}
+
+void IndexIVFTQ::search_and_reconstruct(
+        idx_t n,
+        const float* x,
+        idx_t k,
+        float* distances,
+        idx_t* labels,
+        float* recons,
+        const faiss::SearchParameters* params) const {
+    ListSearch(*this, params, k)
+            .knn(n, x, distances, labels, false,
+                 [&](size_t slot, const Hit* hit, const Centroids* current) {
+                     float* vector = recons + slot * size_t(d);
+                     if (hit != nullptr) {
+                         reconstruct_entry(*current, hit->list_no, hit->offset, vector);
+                     } else {
+                         std::memset(vector, -1, size_t(d) * sizeof(float));
+                     }
+                 });
+}
+
+void IndexIVFTQ::search_and_return_codes(
+        idx_t n,
+        const float* x,
+        idx_t k,
+        float* distances,
+        idx_t* labels,
+        uint8_t* codes,
+        bool include_listno,
+        const faiss::SearchParameters* params) const {
+    check_frozen("search_and_return_codes");
+    const size_t prefix = include_listno ? coarse_code_size() : 0;
+    ListSearch(*this, params, k)
+            .knn(n, x, distances, labels, false,
+                 [&](size_t slot, const Hit* hit, const Centroids*) {
+                     uint8_t* code = codes + slot * (prefix + code_size);
+                     if (hit == nullptr) {
+                         std::memset(code, -1, prefix + code_size);
+                         return;
+                     }
+                     for (size_t byte = 0; byte < prefix; byte++) {
+                         code[byte] = uint8_t(hit->list_no >> 8 * byte);
+                     }
+                     faiss::InvertedLists::ScopedCodes stored(invlists, hit->list_no, hit->offset);
+                     std::memcpy(code + prefix, stored.get(), code_size);
+                 });
+}
+
+} // namespace faiss_tq

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <omp.h>
+
+#include <algorithm>
+#include <cstddef>
+#include <exception>
+#include <mutex>
+
+namespace faiss_tq {
+
+/// How many of FAISS's OpenMP threads a loop that starts here would get.
+inline size_t thread_count() {
+    return omp_in_parallel() ? 1 : size_t(omp_get_max_threads());
+}
+
+/// Calls work(first, count) for slices of up to `step` of n items, on FAISS's OpenMP threads. An
+/// exception that left an OpenMP region would abort, so the first one is rethrown after it.
+template <class Work>
+void parallel_slices(size_t n, size_t step, const Work& work) {
+    if (n <= step || thread_count() == 1) {
+        for (size_t first = 0; first < n; first += step) {
+            work(first, std::min(step, n - first));
+        }
+        return;
+    }
+    std::exception_ptr failure;
+    std::mutex mutex;
+#pragma omp parallel for schedule(dynamic)
+    for (size_t first = 0; first < n; first += step) {
+        try {
+            work(first, std::min(step, n - first));
+        } catch (...) {
+            const std::lock_guard<std::mutex> guard(mutex);
+            failure = failure ? failure : std::current_exception();
+        }
+    }
+    if (failure) {
+        std::rethrow_exception(failure);
+    }
+}
+
+} // namespace faiss_tq
