@@ -1,0 +1,198 @@
+// The sections of one IndexTQ or IndexIVFTQ. Each `*_fields` template serves writing and reading.
+#include <algorithm>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/IndexTQ.h>
+#include <faiss_tq/index/io/inverted_lists.h>
+#include <faiss_tq/index/io/nodes.h>
+#include <faiss_tq/index/io/pages.h>
+
+namespace faiss_tq::io {
+
+namespace {
+
+enum class LeafKind : uint8_t { flat = 0, ivf = 1, adaptive = 2 };
+
+/// Bounds the work that a file can ask of every query.
+constexpr size_t kMostRounds = 64;
+
+template <class Record, class Leaf>
+void shared_fields(Record& record, Leaf& index) {
+    record(index.ntotal, index.is_trained);
+    record(index.cascade, index.cascade_margin, index.estimator, index.fit_scale);
+}
+
+template <class Record, class Leaf>
+void ivf_fields(Record& record, Leaf& index) {
+    record(index.nlist, index.nprobe, index.max_codes, index.parallel_mode, index.by_residual);
+    record(index.quantizer_trains_alone, index.refresh_every, index.added_since_refresh);
+    auto& cp = index.cp;
+    record(cp.niter, cp.nredo, cp.spherical, cp.int_centroids, cp.update_index);
+    record(cp.frozen_centroids, cp.min_points_per_centroid, cp.max_points_per_centroid, cp.seed);
+    auto& drift = index.drift;
+    record(drift.baseline, drift.baseline_count, drift.recent, drift.recent_count);
+    record(drift.baseline_imbalance);
+}
+
+template <class Record, class State>
+void adaptation_fields(Record& record, State& state) {
+    record(state.base_nlist, state.changes, state.young);
+}
+
+template <class Record, class Cell>
+void cell_fields(Record& record, Cell& cell, size_t d) {
+    record(cell.spread, cell.inflow, cell.arrivals, cell.changes, cell.peak);
+    record.array(cell.anchor.data(), d);
+}
+
+void write_codec(SectionWriter& out, LeafKind kind, const Codec& codec) {
+    RecordWriter record;
+    record(kind, uint32_t(codec.layout.d), uint8_t(codec.nbits), codec.sign_refine);
+    record(codec.inner_product, codec.seed);
+    record.array(codec.rotation.steps().data(), codec.rotation.steps().size());
+    out.record("CODC", record);
+}
+
+std::shared_ptr<const Codec> read_codec(SectionReader& in, LeafKind& kind) {
+    uint32_t d;
+    uint8_t nbits;
+    bool sign_refine, inner_product;
+    uint64_t seed;
+    RecordReader record = in.record("CODC");
+    record(kind, d, nbits, sign_refine, inner_product, seed);
+    require(kind <= LeafKind::adaptive, "a TQ index is of no known kind");
+    Codec::check(d, nbits, sign_refine);
+    const size_t rounds = record.rows_left(d * sizeof(uint16_t));
+    require(rounds >= 1 && rounds <= kMostRounds, "the rotation has no rounds, or more than 64");
+    Rotation::Steps steps(rounds * d);
+    record.array(steps.data(), steps.size());
+    return std::make_shared<Codec>(d, nbits, sign_refine, inner_product, seed, std::move(steps));
+}
+
+void write_adaptation(SectionWriter& out, const IndexIVFTQ& index) {
+    const size_t d = index.codec->layout.d;
+    RecordWriter cells;
+    adaptation_fields(cells, index.adaptation);
+    cells(index.own_lists()->cells.size());
+    for (const CellState& cell : index.own_lists()->cells) {
+        cell_fields(cells, cell, d);
+    }
+    out.record("CELL", cells);
+
+    std::vector<int64_t> ids;
+    for (const auto& copy : index.adaptation.held) {
+        ids.push_back(copy.first);
+    }
+    std::sort(ids.begin(), ids.end());
+    RecordWriter held;
+    for (const int64_t id : ids) {
+        held(id);
+        held.array(index.adaptation.held.at(id).data(), d);
+    }
+    out.record("HELD", held);
+}
+
+void read_adaptation(SectionReader& in, IndexIVFTQ& index) {
+    const CodeLayout& layout = index.codec->layout;
+    require(index.own_lists() != nullptr, "an adaptive index has lists of another kind");
+    RecordReader cells = in.record("CELL");
+    adaptation_fields(cells, index.adaptation);
+    for (auto count = cells.next<size_t>(); count > 0; count--) {
+        CellState& cell = index.own_lists()->cells.emplace_back();
+        cell.anchor.resize(layout.padded_d);
+        cell_fields(cells, cell, layout.d);
+    }
+    cells.finish();
+
+    RecordReader held = in.record("HELD");
+    for (size_t count = held.rows_left(8 + 4 * layout.d); count > 0; count--) {
+        const auto [copy, fresh] =
+                index.adaptation.held.try_emplace(held.next<int64_t>(), layout.padded_d);
+        require(fresh, "a vector is held twice");
+        held.array(copy->second.data(), layout.d);
+    }
+}
+
+void write_flat(const Saving& saving, const IndexTQ& index) {
+    write_codec(saving.out, LeafKind::flat, *index.codec);
+    RecordWriter record;
+    shared_fields(record, index);
+    saving.out.record("SETS", record);
+    write_pages(
+            saving.out, *index.codec, 1, [&](size_t) -> const CodeList& { return index.codes; });
+}
+
+std::unique_ptr<IndexTQ> read_flat(const Loading& loading, std::shared_ptr<const Codec> codec) {
+    auto index = std::make_unique<IndexTQ>(codec);
+    RecordReader record = loading.in.record("SETS");
+    shared_fields(record, *index);
+    record.finish();
+    const bool map = maps_pages(loading);
+    std::vector<CodeList> lists =
+            read_pages(loading.in, *codec, std::make_shared<PagePool>(codec->layout), map);
+    require(lists.size() == 1, "a flat index does not have one list");
+    index->codes = std::move(lists[0]);
+    for (size_t offset = 0; !map && offset < index->codes.size(); offset++) {
+        require(size_t(index->codes.id(offset)) == offset, "a flat index's ids are not in order");
+    }
+    return index;
+}
+
+void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
+    write_codec(saving.out, index.adaptive ? LeafKind::adaptive : LeafKind::ivf, *index.codec);
+    Saving nested = saving;
+    nested.depth++;
+    write_tree(nested, *index.quantizer);
+    RecordWriter record;
+    shared_fields(record, index);
+    ivf_fields(record, index);
+    saving.out.record("SETS", record);
+    write_inverted_lists(saving, index);
+    if (index.adaptive) {
+        write_adaptation(saving.out, index);
+    }
+}
+
+std::unique_ptr<IndexIVFTQ> read_ivf(
+        const Loading& loading, std::shared_ptr<const Codec> codec, bool adaptive) {
+    Loading nested = loading;
+    nested.depth++;
+    nested.io_flags &= ~(faiss::IO_FLAG_MMAP | faiss::IO_FLAG_MMAP_IFC);
+    std::unique_ptr<faiss::Index> quantizer = read_tree(nested);
+
+    // With one list for now: nothing is allocated on the word of nlist.
+    auto index = std::make_unique<IndexIVFTQ>(quantizer.get(), 1, std::move(codec), adaptive);
+    index->quantizer = quantizer.release();
+    index->own_fields = true;
+    RecordReader record = loading.in.record("SETS");
+    shared_fields(record, *index);
+    ivf_fields(record, *index);
+    record.finish();
+    index->adaptation.base_nlist = index->nlist;
+    read_inverted_lists(loading, *index);
+    if (adaptive) {
+        read_adaptation(loading.in, *index);
+    }
+    return index;
+}
+
+} // namespace
+
+void write_leaf(const Saving& saving, const faiss::Index& leaf) {
+    if (const auto* ivf = dynamic_cast<const IndexIVFTQ*>(&leaf)) {
+        write_ivf(saving, *ivf);
+    } else {
+        write_flat(saving, dynamic_cast<const IndexTQ&>(leaf));
+    }
+}
+
+std::unique_ptr<faiss::Index> read_leaf(const Loading& loading) {
+    LeafKind kind;
+    std::shared_ptr<const Codec> codec = read_codec(loading.in, kind);
+    if (kind == LeafKind::flat) {
+        return read_flat(loading, std::move(codec));
+    }
+    return read_ivf(loading, std::move(codec), kind == LeafKind::adaptive);
+}
+
+} // namespace faiss_tq::io

@@ -1,0 +1,24 @@
+// The sections LIST, IDS. and PAGE, which hold the codes of a TQ index of either kind.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <vector>
+
+#include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/index/io/SectionReader.h>
+#include <faiss_tq/index/io/SectionWriter.h>
+#include <faiss_tq/scan/CodeList.h>
+
+namespace faiss_tq::io {
+
+/// Gives a list by its number. The list need only last until the next call.
+using ListGetter = std::function<const CodeList&(size_t list_no)>;
+
+void write_pages(SectionWriter& out, const Codec& codec, size_t nlist, const ListGetter& list_at);
+
+/// With `map`, the lists borrow the file's bytes, which are not read.
+std::vector<CodeList> read_pages(
+        SectionReader& in, const Codec& codec, const std::shared_ptr<PagePool>& pool, bool map);
+
+} // namespace faiss_tq::io
