@@ -1,6 +1,8 @@
 // The sections of one IndexTQ or IndexIVFTQ. Each `*_fields` template serves writing and reading.
 #include <algorithm>
 
+#include <faiss/impl/FaissException.h>
+
 #include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/io/inverted_lists.h>
@@ -15,6 +17,33 @@ enum class LeafKind : uint8_t { flat = 0, ivf = 1, adaptive = 2 };
 
 /// Bounds the work that a file can ask of every query.
 constexpr size_t kMostRounds = 64;
+
+/// FAISS aborts the process if vectors that it has mapped change. An IndexRefine goes to its base
+/// index first, which can therefore refuse in time.
+template <class Leaf>
+struct BesideMappedStock final : Leaf {
+    using Leaf::Leaf;
+
+    void add(faiss::idx_t, const float*) override {
+        refuse();
+    }
+    void reset() override {
+        refuse();
+    }
+    [[noreturn]] static void refuse() {
+        throw faiss::FaissException(
+                "FAISS cannot change the refine index's vectors under IO_FLAG_MMAP_IFC; read the "
+                "index with IO_FLAG_MMAP, or clone it");
+    }
+};
+
+template <class Leaf, class... Arguments>
+std::unique_ptr<Leaf> make_leaf(const Loading& loading, const Arguments&... arguments) {
+    if (loading.beside_mapped_stock) {
+        return std::make_unique<BesideMappedStock<Leaf>>(arguments...);
+    }
+    return std::make_unique<Leaf>(arguments...);
+}
 
 template <class Record, class Leaf>
 void shared_fields(Record& record, Leaf& index) {
@@ -122,8 +151,9 @@ void write_flat(const Saving& saving, const IndexTQ& index) {
             saving.out, *index.codec, 1, [&](size_t) -> const CodeList& { return index.codes; });
 }
 
-std::unique_ptr<IndexTQ> read_flat(const Loading& loading, std::shared_ptr<const Codec> codec) {
-    auto index = std::make_unique<IndexTQ>(codec);
+std::unique_ptr<IndexTQ> read_flat(
+        const Loading& loading, const std::shared_ptr<const Codec>& codec) {
+    auto index = make_leaf<IndexTQ>(loading, codec);
     RecordReader record = loading.in.record("SETS");
     shared_fields(record, *index);
     record.finish();
@@ -154,14 +184,14 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
 }
 
 std::unique_ptr<IndexIVFTQ> read_ivf(
-        const Loading& loading, std::shared_ptr<const Codec> codec, bool adaptive) {
+        const Loading& loading, const std::shared_ptr<const Codec>& codec, bool adaptive) {
     Loading nested = loading;
     nested.depth++;
     nested.io_flags &= ~(faiss::IO_FLAG_MMAP | faiss::IO_FLAG_MMAP_IFC);
     std::unique_ptr<faiss::Index> quantizer = read_tree(nested);
 
     // With one list for now: nothing is allocated on the word of nlist.
-    auto index = std::make_unique<IndexIVFTQ>(quantizer.get(), 1, std::move(codec), adaptive);
+    auto index = make_leaf<IndexIVFTQ>(loading, quantizer.get(), size_t(1), codec, adaptive);
     index->quantizer = quantizer.release();
     index->own_fields = true;
     RecordReader record = loading.in.record("SETS");
@@ -190,9 +220,9 @@ std::unique_ptr<faiss::Index> read_leaf(const Loading& loading) {
     LeafKind kind;
     std::shared_ptr<const Codec> codec = read_codec(loading.in, kind);
     if (kind == LeafKind::flat) {
-        return read_flat(loading, std::move(codec));
+        return read_flat(loading, codec);
     }
-    return read_ivf(loading, std::move(codec), kind == LeafKind::adaptive);
+    return read_ivf(loading, codec, kind == LeafKind::adaptive);
 }
 
 } // namespace faiss_tq::io

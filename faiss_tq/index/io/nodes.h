@@ -23,11 +23,13 @@ struct Loading {
     SectionReader& in;
     int io_flags = 0;
     int depth = 0;
+    /// A stock index of this tree has left its vectors in the mapped file.
+    bool beside_mapped_stock = false;
 };
 
 /// Keeps writers out of the tree's TQ leaves meanwhile. The tree need not have any.
 void write_tree(const Saving& saving, const faiss::Index& root);
-std::unique_ptr<faiss::Index> read_tree(const Loading& loading);
+std::unique_ptr<faiss::Index> read_tree(Loading loading);
 
 /// One IndexTQ or IndexIVFTQ, which the caller has locked.
 void write_leaf(const Saving& saving, const faiss::Index& leaf);

@@ -91,18 +91,15 @@ std::list<IndexLock::Writing> lock_leaves(const std::vector<const faiss::Index*>
     return held;
 }
 
-std::unique_ptr<faiss::Index> read_stock_part(const Loading& loading, Outline& outline) {
+std::unique_ptr<faiss::Index> read_stock_part(const Loading& loading, const Outline& outline) {
     SectionReader& in = loading.in;
-    outline.size = in.begin("TREE");
     const std::vector<size_t>& bounds = outline.bounds;
     require(std::is_sorted(bounds.begin(), bounds.end()) &&
                     (bounds.empty() || bounds.back() <= outline.size),
             "an array lies outside FAISS's part");
 
-    // FAISS cannot change what it has mapped, and a refresh changes the quantizer.
-    const bool in_place = !in.source.is_mapping() || (loading.depth == 0 && !bounds.empty());
     int flags = loading.io_flags;
-    if (!in_place || !in.source.is_mapping()) {
+    if (!loading.beside_mapped_stock) {
         flags &= ~faiss::IO_FLAG_MMAP_IFC;
     }
     if (in.source.is_mapping() || !in.source.seekable() || !wants_mapped_lists(flags)) {
@@ -113,11 +110,11 @@ std::unique_ptr<faiss::Index> read_stock_part(const Loading& loading, Outline& o
     const auto parser = [&](faiss::IOReader& reader) {
         root.reset(faiss::read_index(&reader, flags));
     };
-    if (in_place && in.source.is_mapping()) {
+    if (loading.beside_mapped_stock) {
         outline.verify(in.source.map().get() + in.source.tell());
         in.parse_unverified(parser);
     } else {
-        in.parse(in_place, parser);
+        in.parse(!in.source.is_mapping(), parser);
     }
     require(root != nullptr, "FAISS's part holds no index");
     return root;
@@ -162,7 +159,7 @@ void write_tree(const Saving& saving, const faiss::Index& root) {
     }
 }
 
-std::unique_ptr<faiss::Index> read_tree(const Loading& loading) {
+std::unique_ptr<faiss::Index> read_tree(Loading loading) {
     require(loading.depth <= kDeepestQuantizer, kTooDeep);
     RecordReader record = loading.in.record("PLAN");
     std::vector<bool> ours;
@@ -174,6 +171,11 @@ std::unique_ptr<faiss::Index> read_tree(const Loading& loading) {
     outline.bounds.resize(2 * record.rows_left(2 * sizeof(size_t)));
     record.array(outline.bounds.data(), outline.bounds.size());
 
+    outline.size = loading.in.begin("TREE");
+    // FAISS cannot change what it has mapped, so it maps only what is worth it, and no quantizer.
+    loading.beside_mapped_stock = loading.in.source.is_mapping() && loading.depth == 0 &&
+                                  outline.size >= Outline::kLargeArray &&
+                                  std::count(ours.begin(), ours.end(), false) > 0;
     std::unique_ptr<faiss::Index> root = read_stock_part(loading, outline);
     check_tree(*root);
     require(leaves(root.get()).size() == ours.size(), "the tree has another number of leaves");
