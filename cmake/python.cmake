@@ -1,6 +1,8 @@
 # The wheel's extensions: one for each layout of libfaiss.so. Building them needs no FAISS.
 
 set(FAISS_TQ_LAYOUTS "" CACHE STRING "Build only these layouts, as in 11601. Empty builds all.")
+option(FAISS_TQ_UNITY "Compile an extension as one file: quicker in full, slower after an edit" ON)
+
 set(layouts ${FAISS_TQ_LAYOUTS})
 if(NOT layouts)
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS python/faiss_tq/_releases.py)
@@ -18,7 +20,7 @@ file(GLOB binding_sources CONFIGURE_DEPENDS ${binding}/*.cpp)
 file(GLOB binding_headers CONFIGURE_DEPENDS ${binding}/*.h)
 add_custom_command(
   OUTPUT ${wrapper}
-  COMMAND ${SWIG_EXECUTABLE} -c++ -python -noproxy -Werror -interface _native
+  COMMAND ${SWIG_EXECUTABLE} -c++ -python -noproxy -Werror
           -outdir ${PROJECT_BINARY_DIR} -o ${wrapper} ${binding}/native.i
   DEPENDS ${binding}/native.i ${binding_headers})
 add_custom_target(faiss_tq_wrapper DEPENDS ${wrapper})
@@ -42,6 +44,7 @@ foreach(layout ${layouts})
     faiss_tq_core faiss_placeholder Python::SABIModule Threads::Threads ${CMAKE_DL_LIBS})
   target_link_options(${target} PRIVATE
     LINKER:--no-as-needed LINKER:--version-script=${binding}/exports.map)
-  set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX .abi3.so SKIP_BUILD_RPATH ON)
+  set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX .abi3.so SKIP_BUILD_RPATH ON
+    UNITY_BUILD ${FAISS_TQ_UNITY} UNITY_BUILD_BATCH_SIZE 0)
   install(TARGETS ${target} DESTINATION faiss_tq/_lib)
 endforeach()

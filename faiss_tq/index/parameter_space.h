@@ -4,6 +4,8 @@
 
 #include <faiss/AutoTune.h>
 
+#include <faiss_tq/scan/ScanSettings.h>
+
 namespace faiss_tq {
 
 /// faiss::ParameterSpace, which also sets `cascade` (0 or 1), `cascade_margin` and `estimator` on a
@@ -11,8 +13,12 @@ namespace faiss_tq {
 struct ParameterSpace : faiss::ParameterSpace {
     using faiss::ParameterSpace::set_index_parameter;
 
-    void set_index_parameter(faiss::Index* index, const std::string& name, double value)
-            const override;
+    void set_index_parameter(
+            faiss::Index* index, const std::string& name, double value) const override;
 };
+
+/// Sets `cascade`, `cascade_margin` or `estimator`, and returns false for any other name. A value
+/// out of range throws and changes nothing.
+bool set_scan_setting(ScanSettings& settings, const std::string& name, double value);
 
 } // namespace faiss_tq

@@ -1,0 +1,49 @@
+# `make demo` and `make test` build the wheel and install it in a virtual environment of their own.
+# They need Python 3.11 or later and a C++17 compiler; pip fetches the rest.
+
+PYTHON ?= python3
+VENV ?= .venv
+
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
+PACKAGED := CMakeLists.txt MANIFEST.in pyproject.toml setup.py $(shell \
+	find cmake faiss_tq python -type f -not -name '*.pyc' -not -name '*.so' -not -path '*.egg-info/*')
+CXX_FILES := $(shell find examples faiss_tq python tests -name '*.h' -o -name '*.cpp')
+
+.PHONY: demo test lint wheel clean
+
+demo: $(VENV)/.with-demo
+	$(BIN)/faiss-tq demo
+
+test: $(VENV)/.with-test
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.with-test $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
+	$(BIN)/mypy
+
+wheel: dist/.built
+
+clean:
+	rm -rf $(VENV) build dist python/*.egg-info
+
+$(VENV)/.created:
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) install build
+	touch $@
+
+# The wheel is built from the sdist, which shows that the sdist is complete.
+dist/.built: $(PACKAGED) | $(VENV)/.created
+	rm -rf dist
+	$(BIN)/python -m build
+	touch $@
+
+$(VENV)/.installed: dist/.built $(VENV)/.created
+	$(PIP) install --force-reinstall --no-deps dist/*.whl
+	touch $@
+
+$(VENV)/.with-%: $(VENV)/.installed
+	$(PIP) install "$$(echo dist/*.whl)[$*]"
+	touch $@

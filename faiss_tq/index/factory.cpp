@@ -1,0 +1,189 @@
+// FAISS parses the string, with a stock index standing in for each TQ spelling, and the stand-ins
+// are then exchanged. To find them, the string is parsed a second time with another stand-in: the
+// leaves whose type changes are the ones.
+
+#include <faiss_tq/index/factory.h>
+
+#include <algorithm>
+#include <charconv>
+#include <memory>
+#include <string_view>
+#include <typeindex>
+#include <vector>
+
+#include <faiss/IndexFlat.h>
+#include <faiss/impl/FaissException.h>
+#include <faiss/index_factory.h>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/IndexTQ.h>
+#include <faiss_tq/index/tree.h>
+
+namespace faiss_tq {
+
+namespace {
+
+/// FAISS's regular expressions recurse for each character, and overflow the stack on long strings.
+constexpr size_t kMaxFactoryString = 1000;
+
+constexpr const char* kWhereTQStands =
+        "TQ stands alone or after an IVF prefix, as in TQ4s or IVF1000,TQ4s. It is not supported "
+        "as the storage of HNSW or NSG, or inside a coarse quantizer.";
+
+/// One TQ spelling, and its place in the factory string.
+struct Spelling {
+    size_t begin = 0, end = 0;
+    int nbits = 0;
+    bool sign_refine = false;
+    bool adaptive = false;
+};
+
+size_t find_tq(const std::string& description, size_t from) {
+    size_t at = description.find("TQ", from);
+    while (at != std::string::npos && at > 0 && description[at - 1] == 'I') {
+        at = description.find("TQ", at + 1);
+    }
+    return at;
+}
+
+Spelling parse_spelling(const std::string& description, size_t begin, int d) {
+    if (begin > 0 && description[begin - 1] != ',' && description[begin - 1] != '(') {
+        throw faiss::FaissException(kWhereTQStands);
+    }
+    Spelling spelling;
+    spelling.begin = begin;
+    spelling.end = std::min(description.find_first_of(",()", begin), description.size());
+
+    const char* const end = description.data() + spelling.end;
+    const auto number = std::from_chars(description.data() + begin + 2, end, spelling.nbits);
+    const std::string_view suffix(number.ptr, end - number.ptr);
+    spelling.sign_refine = suffix == "s" || suffix == "s_adaptive";
+    spelling.adaptive = suffix == "_adaptive" || suffix == "s_adaptive";
+    if (number.ec != std::errc() ||
+        !(suffix.empty() || spelling.sign_refine || spelling.adaptive)) {
+        throw faiss::FaissException(
+                description.substr(begin, spelling.end - begin) +
+                " is not a TQ spelling. Use TQ1 to TQ8 or TQ1s to TQ7s; after IVF<n>, _adaptive "
+                "may follow.");
+    }
+    Codec::check(d, spelling.nbits, spelling.sign_refine);
+    return spelling;
+}
+
+void check_parentheses(const std::string& description) {
+    int depth = 0;
+    for (size_t i = 0; i < description.size() && depth >= 0; i++) {
+        depth += (description[i] == '(') - (description[i] == ')');
+    }
+    if (depth != 0) {
+        throw faiss::FaissException("unbalanced parentheses");
+    }
+}
+
+std::unique_ptr<faiss::Index> build_with_stand_in(
+        const char* stand_in,
+        std::string description,
+        const std::vector<Spelling>& spellings,
+        int d,
+        faiss::MetricType metric,
+        bool own_invlists) {
+    for (auto spelling = spellings.rbegin(); spelling != spellings.rend(); ++spelling) {
+        description.replace(spelling->begin, spelling->end - spelling->begin, stand_in);
+    }
+    try {
+        return std::unique_ptr<faiss::Index>(
+                faiss::index_factory(d, description.c_str(), metric, own_invlists));
+    } catch (const faiss::FaissException& error) {
+        throw faiss::FaissException(
+                std::string("FAISS refuses it even with ") + stand_in +
+                " in the place of TQ: " + error.what());
+    }
+}
+
+std::unique_ptr<faiss::Index> take_over_ivf(faiss::IndexIVF& stand_in, const Spelling& spelling) {
+    auto index = std::make_unique<IndexIVFTQ>(
+            stand_in.quantizer, stand_in.d, stand_in.nlist, spelling.nbits, spelling.sign_refine,
+            stand_in.metric_type, kDefaultSeed, spelling.adaptive);
+    index->quantizer_trains_alone = stand_in.quantizer_trains_alone;
+    index->cp = stand_in.cp;
+    std::swap(index->own_fields, stand_in.own_fields);
+    if (!stand_in.own_invlists) {
+        index->replace_invlists(nullptr);
+    }
+    return index;
+}
+
+std::unique_ptr<faiss::Index> take_over(faiss::Index& stand_in, const Spelling& spelling) {
+    if (auto* ivf = dynamic_cast<faiss::IndexIVF*>(&stand_in)) {
+        return take_over_ivf(*ivf, spelling);
+    }
+    if (!dynamic_cast<faiss::IndexFlat*>(&stand_in)) {
+        throw faiss::FaissException(kWhereTQStands);
+    }
+    if (spelling.adaptive) {
+        throw faiss::FaissException(
+                "_adaptive keeps a partition fresh, and a flat index has none. Put IVF<n>, in "
+                "front, or drop _adaptive.");
+    }
+    return std::make_unique<IndexTQ>(
+            stand_in.d, spelling.nbits, spelling.sign_refine, stand_in.metric_type);
+}
+
+std::unique_ptr<faiss::Index> build_tq_tree(
+        int d, const std::string& description, faiss::MetricType metric, bool own_invlists) {
+    if (description.size() > kMaxFactoryString) {
+        throw faiss::FaissException(
+                "it is longer than " + std::to_string(kMaxFactoryString) + " characters");
+    }
+    check_parentheses(description);
+    std::vector<Spelling> spellings;
+    for (size_t at = find_tq(description, 0); at != std::string::npos;
+         at = find_tq(description, spellings.back().end)) {
+        // A transform may still bring a large dimension into range.
+        spellings.push_back(parse_spelling(description, at, std::min(d, 1)));
+    }
+
+    std::vector<std::type_index> other_types;
+    auto root = build_with_stand_in("SQ8", description, spellings, d, metric, false);
+    exchange_leaves(root, [&](faiss::Index& leaf) {
+        other_types.emplace_back(typeid(leaf));
+        return nullptr;
+    });
+
+    size_t leaves_seen = 0, exchanged = 0;
+    root = build_with_stand_in("Flat", description, spellings, d, metric, own_invlists);
+    exchange_leaves(root, [&](faiss::Index& leaf) {
+        const bool stands_in = other_types.at(leaves_seen++) != typeid(leaf);
+        return stands_in ? take_over(leaf, spellings.at(exchanged++)) : nullptr;
+    });
+    if (exchanged != spellings.size()) {
+        throw faiss::FaissException(kWhereTQStands);
+    }
+    update_is_trained(root.get());
+    link_exact_sources(root.get());
+    return root;
+}
+
+} // namespace
+
+bool mentions_tq(const std::string& description) {
+    return find_tq(description, 0) != std::string::npos;
+}
+
+faiss::Index* index_factory(
+        int d, const char* description, faiss::MetricType metric, bool own_invlists) {
+    if (!mentions_tq(description)) {
+        return faiss::index_factory(d, description, metric, own_invlists);
+    }
+    try {
+        return build_tq_tree(d, description, metric, own_invlists).release();
+    } catch (const std::bad_alloc&) {
+        throw;
+    } catch (const std::exception& error) {
+        throw faiss::FaissException(
+                "cannot build \"" + std::string(description).substr(0, kMaxFactoryString) +
+                "\": " + error.what());
+    }
+}
+
+} // namespace faiss_tq

@@ -1,0 +1,158 @@
+#include "members.h"
+
+#include <memory>
+
+#include <faiss/impl/FaissException.h>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/IndexTQ.h>
+#include <faiss_tq/index/parameter_space.h>
+#include <faiss_tq/kernels/dispatch.h>
+
+namespace faiss_tq::python {
+
+namespace {
+
+const Codec& codec_of(const faiss::Index* index) {
+    auto* ivf = dynamic_cast<const IndexIVFTQ*>(index);
+    return *(ivf ? ivf->codec : dynamic_cast<const IndexTQ&>(*index).codec);
+}
+
+double read_setting(const ScanSettings& settings, const std::string& name) {
+    if (name == "cascade") {
+        return settings.cascade;
+    }
+    return name == "estimator" ? double(settings.estimator) : settings.cascade_margin;
+}
+
+} // namespace
+
+faiss::IndexIVF* new_ivf(
+        faiss::Index* quantizer,
+        int64_t d,
+        int64_t nlist,
+        int nbits,
+        bool sign_refine,
+        faiss::MetricType metric,
+        uint64_t seed,
+        bool adaptive) {
+    return new IndexIVFTQ(quantizer, d, nlist, nbits, sign_refine, metric, seed, adaptive);
+}
+
+faiss::Index* new_flat(
+        int64_t d, int nbits, bool sign_refine, faiss::MetricType metric, uint64_t seed) {
+    return new IndexTQ(d, nbits, sign_refine, metric, seed);
+}
+
+faiss::SearchParametersIVF* new_search_parameters() {
+    return new SearchParametersIVFTQ();
+}
+
+faiss::ParameterSpace* new_parameter_space() {
+    return new ParameterSpace();
+}
+
+const char* kernel() {
+    return active_kernel().name;
+}
+
+int nbits(const faiss::Index* index) {
+    return codec_of(index).nbits;
+}
+
+bool sign_refine(const faiss::Index* index) {
+    return codec_of(index).sign_refine;
+}
+
+uint64_t seed(const faiss::Index* index) {
+    return codec_of(index).seed;
+}
+
+std::string spelling(const faiss::Index* index) {
+    return codec_of(index).spelling();
+}
+
+bool fit_scale(const faiss::Index* index) {
+    return dynamic_cast<const TQSettings&>(*index).fit_scale;
+}
+
+void set_fit_scale(faiss::Index* index, bool fit) {
+    dynamic_cast<TQSettings&>(*index).fit_scale = fit;
+}
+
+double scan_setting(const faiss::Index* index, const std::string& name) {
+    return read_setting(dynamic_cast<const ScanSettings&>(*index), name);
+}
+
+double scan_setting(const faiss::SearchParameters* params, const std::string& name) {
+    return read_setting(dynamic_cast<const ScanSettings&>(*params), name);
+}
+
+void set_scan_setting(faiss::Index* index, const std::string& name, double value) {
+    faiss_tq::set_scan_setting(dynamic_cast<ScanSettings&>(*index), name, value);
+}
+
+void set_scan_setting(faiss::SearchParameters* params, const std::string& name, double value) {
+    faiss_tq::set_scan_setting(dynamic_cast<ScanSettings&>(*params), name, value);
+}
+
+bool adaptive(const faiss::Index* index) {
+    return dynamic_cast<const IndexIVFTQ&>(*index).adaptive;
+}
+
+size_t base_nlist(const faiss::Index* index) {
+    return dynamic_cast<const IndexIVFTQ&>(*index).adaptation.base_nlist;
+}
+
+size_t refresh_every(const faiss::Index* index) {
+    return dynamic_cast<const IndexIVFTQ&>(*index).refresh_every;
+}
+
+void set_refresh_every(faiss::Index* index, size_t vectors) {
+    dynamic_cast<IndexIVFTQ&>(*index).refresh_every = vectors;
+}
+
+void set_direct_map_type(faiss::Index* index, int type) {
+    if (type < 0 || type > int(faiss::DirectMap::Hashtable)) {
+        throw faiss::FaissException(
+                "the direct map type is " + std::to_string(type) +
+                "; use DirectMap.NoMap, Array or Hashtable");
+    }
+    dynamic_cast<IndexIVFTQ&>(*index).set_direct_map_type(faiss::DirectMap::Type(type));
+}
+
+void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own) {
+    dynamic_cast<IndexIVFTQ&>(*index).replace_invlists(lists, own);
+}
+
+void search_and_return_codes(
+        const faiss::Index* index,
+        int64_t n,
+        const float* x,
+        int64_t k,
+        float* distances,
+        int64_t* labels,
+        uint8_t* codes,
+        bool include_listno,
+        const faiss::SearchParameters* params) {
+    dynamic_cast<const IndexIVFTQ&>(*index).search_and_return_codes(
+            n, x, k, distances, labels, codes, include_listno, params);
+}
+
+bool is_tq_lists(const faiss::InvertedLists* lists) {
+    return dynamic_cast<const TQInvertedLists*>(lists) != nullptr;
+}
+
+void permute_invlists(faiss::InvertedLists* lists, const int64_t* map) {
+    dynamic_cast<TQInvertedLists&>(*lists).permute_invlists(map);
+}
+
+ExactLinks* link_exact_sources(faiss::Index* root) {
+    return new ExactLinks(faiss_tq::link_exact_sources(root));
+}
+
+void cut_links(ExactLinks* links) {
+    std::unique_ptr<ExactLinks>(links)->cut();
+}
+
+} // namespace faiss_tq::python

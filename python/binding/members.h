@@ -1,0 +1,71 @@
+// Our classes' constructors, fields and non-virtual methods, as functions on FAISS's base classes.
+// An object of the wrong class throws std::bad_cast.
+
+#pragma once
+
+#include <string>
+
+#include <faiss/AutoTune.h>
+#include <faiss/IndexIVF.h>
+
+#include <faiss_tq/index/tree.h>
+
+namespace faiss_tq::python {
+
+faiss::IndexIVF* new_ivf(
+        faiss::Index* quantizer,
+        int64_t d,
+        int64_t nlist,
+        int nbits,
+        bool sign_refine,
+        faiss::MetricType metric,
+        uint64_t seed,
+        bool adaptive);
+faiss::Index* new_flat(
+        int64_t d, int nbits, bool sign_refine, faiss::MetricType metric, uint64_t seed);
+faiss::SearchParametersIVF* new_search_parameters();
+faiss::ParameterSpace* new_parameter_space();
+
+const char* kernel();
+
+// Both kinds of index.
+int nbits(const faiss::Index* index);
+bool sign_refine(const faiss::Index* index);
+uint64_t seed(const faiss::Index* index);
+std::string spelling(const faiss::Index* index);
+bool fit_scale(const faiss::Index* index);
+void set_fit_scale(faiss::Index* index, bool fit);
+
+// Both kinds of index, and SearchParametersIVFTQ.
+double scan_setting(const faiss::Index* index, const std::string& name);
+double scan_setting(const faiss::SearchParameters* params, const std::string& name);
+void set_scan_setting(faiss::Index* index, const std::string& name, double value);
+void set_scan_setting(faiss::SearchParameters* params, const std::string& name, double value);
+
+// IndexIVFTQ.
+bool adaptive(const faiss::Index* index);
+size_t base_nlist(const faiss::Index* index);
+size_t refresh_every(const faiss::Index* index);
+void set_refresh_every(faiss::Index* index, size_t vectors);
+void set_direct_map_type(faiss::Index* index, int type);
+void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own);
+void search_and_return_codes(
+        const faiss::Index* index,
+        int64_t n,
+        const float* x,
+        int64_t k,
+        float* distances,
+        int64_t* labels,
+        uint8_t* codes,
+        bool include_listno,
+        const faiss::SearchParameters* params);
+
+// TQInvertedLists.
+bool is_tq_lists(const faiss::InvertedLists* lists);
+void permute_invlists(faiss::InvertedLists* lists, const int64_t* map);
+
+/// Pass the result to `cut_links`, once.
+ExactLinks* link_exact_sources(faiss::Index* root);
+void cut_links(ExactLinks* links);
+
+} // namespace faiss_tq::python

@@ -1,0 +1,98 @@
+// The extension holds functions only. They take and return pointers to FAISS's classes, whose
+// proxies SWIG finds in the table of types that it shares with the faiss module. Our Python classes
+// are written by hand on top of those proxies.
+
+%module _native
+
+%{
+#include <faiss_tq/abi/check.h>
+#include <faiss_tq/index/factory.h>
+#include <faiss_tq/index/io.h>
+
+#include "calls.h"
+#include "interpreter.h"
+#include "members.h"
+%}
+
+// Deleting an owned proxy drops a reference to SWIG's shared table of types, but only the module
+// that made the table takes one when it creates a proxy. Ours must too, or the table is freed.
+%init %{
+    Swig_Capsule_global =
+            PyObject_GetAttrString(SWIG_runtime_data_module(), SWIGPY_CAPSULE_ATTR_NAME);
+    if (!Swig_Capsule_global) {
+        return -1;
+    }
+%}
+
+%include <std_string.i>
+
+typedef long int64_t;
+typedef unsigned long uint64_t;
+typedef unsigned char uint8_t;
+
+namespace faiss {
+struct Index;
+struct IndexIVF;
+struct InvertedLists;
+struct IOReader;
+struct IOWriter;
+struct ParameterSpace;
+struct SearchParameters;
+struct SearchParametersIVF;
+enum MetricType : unsigned;
+}
+
+// The indexes take locks, so no call may hold the interpreter's while it waits.
+%exception {
+    try {
+        const faiss_tq::python::WithoutGil released;
+        $action
+    } catch (...) {
+        faiss_tq::python::raise_current_exception();
+        SWIG_fail;
+    }
+}
+
+%newobject index_factory;
+%newobject read_index;
+%newobject clone_index;
+%newobject new_ivf;
+%newobject new_flat;
+%newobject new_search_parameters;
+%newobject new_parameter_space;
+
+namespace faiss_tq {
+faiss::Index* index_factory(int, const char*, faiss::MetricType, bool);
+bool mentions_tq(const std::string&);
+faiss::Index* read_index(const char*, int);
+faiss::Index* read_index(faiss::IOReader*, int);
+void write_index(const faiss::Index*, const char*, int);
+void write_index(const faiss::Index*, faiss::IOWriter*, int);
+faiss::Index* clone_index(const faiss::Index*);
+int verify(const char*);
+bool is_tq(const faiss::Index*);
+bool contains_tq(const faiss::Index*);
+
+namespace abi {
+std::string vtable_mismatch(const faiss::Index*);
+std::string declared_fields();
+}
+}
+
+namespace faiss_tq {
+struct ExactLinks;
+}
+
+%include "members.h"
+
+// These handle Python objects, and release the interpreter's lock themselves.
+%exception {
+    try {
+        $action
+    } catch (...) {
+        faiss_tq::python::raise_current_exception();
+        SWIG_fail;
+    }
+}
+
+%include "calls.h"

@@ -1,0 +1,253 @@
+"""The Python classes of our indexes. They inherit FAISS's methods, which reach C++ virtually."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import index as integer
+from typing import Any
+
+import faiss
+import numpy as np
+from numpy.typing import NDArray
+
+from faiss_tq import _native
+from faiss_tq._dimension import check_dimension, checks_dimension
+from faiss_tq._settings import _ScanSettings
+from faiss_tq._sources import Source, fetcher
+
+_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
+
+
+@dataclass(frozen=True)
+class Health:
+    """How well an IndexIVFTQ's partition fits its vectors."""
+
+    nlist: int
+    """The present number of lists."""
+    imbalance: float
+    """FAISS's imbalance factor: 1 for equal lists, and the factor by which scans are longer."""
+    residual_ratio: float
+    """The mean squared residual of recent vectors, over that at training. Drift raises it."""
+    held: int
+    """The vectors of which an adaptive index holds exact copies."""
+    refresh_advised: bool
+    """Whether `refresh` would help."""
+
+
+class _TQIndex(_ScanSettings):
+    """What both kinds of index have."""
+
+    d: int
+    ntotal: int
+    metric_type: int
+
+    @property
+    def nbits(self) -> int:
+        """The Lloyd-Max bits of a coordinate."""
+        return _native.nbits(self)
+
+    @property
+    def sign_refine(self) -> bool:
+        """Whether a coordinate has one more bit, for the half of its bin."""
+        return _native.sign_refine(self)
+
+    @property
+    def seed(self) -> int:
+        """The seed of the rotation."""
+        return _native.seed(self)
+
+    @property
+    def fit_scale(self) -> bool:
+        """Whether a new vector takes the best of a few scales. False gives the paper's codes."""
+        return _native.fit_scale(self)
+
+    @fit_scale.setter
+    def fit_scale(self, fit: bool) -> None:
+        _native.set_fit_scale(self, bool(fit))
+
+    def search(
+        self, x: Any, k: int, *args: Any, **options: Any
+    ) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
+        """Find the k nearest neighbours of each row of `x`, an array of shape (n, d).
+
+        Returns the scores and the ids, both of shape (n, k), best first. An id of -1 pads a row
+        with fewer than k results. Takes FAISS's options: ``params``, and ``D`` and ``I`` to fill.
+        """
+        # The usual call skips FAISS's wrapper, which costs a lone query some microseconds.
+        usual = not args and (not options or options.keys() == {"params"})
+        if usual and type(x) is np.ndarray and x.ndim == 2 and k > 0:
+            shape = len(x), k
+            distances, labels = np.empty(shape, _FLOAT32), np.empty(shape, _INT64)
+            if _native.search(self, x, distances, labels, options.get("params")):
+                return distances, labels
+        check_dimension(x, self.d)
+        return super().search(x, k, *args, **options)  # type: ignore[misc, no-any-return]
+
+    def _spelling(self) -> str:
+        return _native.spelling(self)
+
+    def _describe(self, factory_string: str, *state: str) -> str:
+        metric = "L2" if self.metric_type == faiss.METRIC_L2 else "inner product"
+        facts = ", ".join([f"d={self.d}", metric, f"ntotal={self.ntotal}", *state])
+        return f"<faiss_tq.{type(self).__name__} {factory_string}: {facts}>"
+
+
+@checks_dimension
+class IndexTQ(_TQIndex, faiss.Index):  # type: ignore[misc]
+    """Flat TurboQuant, spelled ``TQ4s``: it needs no training, and a search scans every code.
+
+    Parameters
+    ----------
+    d : the dimension, from 1 to 16,384
+    nbits : Lloyd-Max bits a coordinate, from 1 to 8 (7 with `sign_refine`)
+    sign_refine : store one more bit a coordinate, for the half of its bin
+    metric : faiss.METRIC_L2 or faiss.METRIC_INNER_PRODUCT
+    seed : the seed of the rotation
+    """
+
+    def __init__(
+        self,
+        d: int,
+        nbits: int = 4,
+        sign_refine: bool = True,
+        metric: int = faiss.METRIC_L2,
+        seed: int = 1234,
+    ) -> None:
+        self.this = _native.new_flat(
+            integer(d), integer(nbits), bool(sign_refine), metric, _whole("seed", seed)
+        ).this
+
+    @property
+    def code_size(self) -> int:
+        """The bytes of one vector's code."""
+        return self.sa_code_size()
+
+    def __repr__(self) -> str:
+        return self._describe(self._spelling())
+
+
+@checks_dimension
+class IndexIVFTQ(_TQIndex, faiss.IndexIVF):  # type: ignore[misc]
+    """An inverted file of TurboQuant residuals, spelled ``IVF1000,TQ4s``.
+
+    Only its centroids are trained, so its codes never go stale. Any thread may search while
+    another adds, removes, refreshes or saves.
+
+    Parameters
+    ----------
+    quantizer : the coarse quantizer, which the index keeps alive
+    d : the dimension, from 1 to 16,384
+    nlist : the number of lists
+    nbits : Lloyd-Max bits a coordinate, from 1 to 8 (7 with `sign_refine`)
+    sign_refine : store one more bit a coordinate, for the half of its bin
+    metric : faiss.METRIC_L2 or faiss.METRIC_INNER_PRODUCT
+    seed : the seed of the rotation
+    adaptive : keep the partition fresh as vectors come and go. It needs a flat quantizer and no
+        training; `nlist` then follows the corpus, and `nprobe` keeps its share of the lists.
+    """
+
+    def __init__(
+        self,
+        quantizer: faiss.Index,
+        d: int,
+        nlist: int,
+        nbits: int = 4,
+        sign_refine: bool = True,
+        metric: int = faiss.METRIC_L2,
+        seed: int = 1234,
+        adaptive: bool = False,
+    ) -> None:
+        self.this = _native.new_ivf(
+            quantizer,
+            integer(d),
+            integer(nlist),
+            integer(nbits),
+            bool(sign_refine),
+            metric,
+            _whole("seed", seed),
+            bool(adaptive),
+        ).this
+        self.referenced_objects: list[object] = [quantizer]
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the index keeps its own partition fresh."""
+        return _native.adaptive(self)
+
+    @property
+    def refresh_every(self) -> int:
+        """`add` ends with a refresh once this many vectors have come since the last; 0 is never."""
+        return _native.refresh_every(self)
+
+    @refresh_every.setter
+    def refresh_every(self, vectors: int) -> None:
+        _native.set_refresh_every(self, _whole("refresh_every", vectors))
+
+    def refresh(
+        self,
+        nlist: int | None = None,
+        source: Source | None = None,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> None:
+        """Cluster the vectors again, and encode them against the new centroids.
+
+        Ids, direct maps and settings stay. Searches go on until the final swap. After an error or
+        Ctrl-C, the index is as it was.
+
+        Parameters
+        ----------
+        nlist : the new number of lists; by default the present one
+        source : the exact vectors, as this index received them: a faiss.Index that reconstructs
+            by id, an array whose row i is id i, or a function from an array of ids to an array of
+            vectors. By default they come from an enclosing RFlat or Refine, or else from the codes.
+        progress : called now and then as ``progress(done, total)``; it may raise to cancel
+        """
+        _native.refresh(
+            self,
+            0 if nlist is None else _whole("nlist", nlist, least=1),
+            None if source is None else fetcher(source, self.d),
+            progress,
+        )
+
+    def health(self) -> Health:
+        """Report how well the partition fits the vectors, and whether a refresh would help."""
+        return Health(*_native.health(self))
+
+    # FAISS's versions of the next four are not virtual, and would go around the index's lock.
+
+    def make_direct_map(self, new_maintain_direct_map: bool = True) -> None:
+        """Keep, or stop keeping, an array from sequential ids to their places."""
+        maps: Any = faiss.DirectMap  # type: ignore[attr-defined]
+        self.set_direct_map_type(maps.Array if new_maintain_direct_map else maps.NoMap)
+
+    def set_direct_map_type(self, type: int) -> None:
+        """Choose the map from ids to places: faiss.DirectMap.NoMap, Array or Hashtable."""
+        _native.set_direct_map_type(self, type)
+
+    def replace_invlists(self, il: faiss.InvertedLists | None, own: bool = False) -> None:
+        """Use other inverted lists. With `own`, the index deletes them when it dies."""
+        _native.replace_invlists(self, il, bool(own))
+        if own and il is not None:
+            il.this.disown()  # type: ignore[attr-defined]
+        elif il is not None:
+            self.referenced_objects = [*getattr(self, "referenced_objects", []), il]
+
+    def search_and_return_codes_c(self, *args: Any) -> None:
+        """The call on raw pointers behind `search_and_return_codes`."""
+        _native.search_and_return_codes(self, *args)
+
+    def _spelling(self) -> str:
+        return super()._spelling() + ("_adaptive" if self.adaptive else "")
+
+    def _spelled_nlist(self) -> int:
+        return _native.base_nlist(self) if self.adaptive else self.nlist
+
+    def __repr__(self) -> str:
+        state = [f"nlist={self.nlist}"] if self.adaptive else []
+        state.append(f"nprobe={self.nprobe}" if self.is_trained else "untrained")
+        return self._describe(f"IVF{self._spelled_nlist()},{self._spelling()}", *state)
+
+
+def _whole(name: str, value: int, least: int = 0) -> int:
+    if not least <= integer(value) < 2**64:
+        raise ValueError(f"{name} is {value}; it must be from {least} to 2**64 - 1")
+    return integer(value)
