@@ -1,0 +1,402 @@
+// AVX-512 (F, BW, DQ and VL). One register holds the same byte of signs of two blocks, and each of
+// its nibbles is one vpshufb into a table that all four 128-bit lanes hold:
+//
+//   signs   | codes 0-15 | codes 16-31 || codes 0-15 of the next block | its codes 16-31 |
+//   table   | 16 entries | the same    || the same                     | the same        |
+//
+// This file uses no standard templates: the linker could hand their AVX-512 copies to other files.
+
+// GCC 12 warns about the undefined registers in its own intrinsics (bug 105593).
+#if __GNUC__ == 12
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <immintrin.h>
+
+#include <faiss_tq/kernels/Kernel.h>
+
+namespace faiss_tq {
+
+namespace avx512 {
+namespace {
+
+// Running sums have these types. As __m512i, GCC would copy each one at every step.
+using Bytes = uint8_t __attribute__((vector_size(64)));
+using Words = uint16_t __attribute__((vector_size(64)));
+
+__m256i load256(const void* p) {
+    return _mm256_loadu_si256(static_cast<const __m256i*>(p));
+}
+
+__m512i load512(const void* p) {
+    return _mm512_loadu_si512(p);
+}
+
+__m512i load_four_times(const void* p) {
+    return _mm512_broadcast_i32x4(_mm_loadu_si128(static_cast<const __m128i*>(p)));
+}
+
+__m256i half_of(__m512i v, size_t half) {
+    return half == 0 ? _mm512_castsi512_si256(v) : _mm512_extracti64x4_epi64(v, 1);
+}
+
+// A register's worth of constants, of which element i is `element(i)`.
+template <class T>
+struct Pattern {
+    alignas(64) T elements[64 / sizeof(T)] = {};
+
+    template <class Element>
+    constexpr Pattern(Element element) {
+        for (int i = 0; i < int(64 / sizeof(T)); i++) {
+            elements[i] = T(element(i));
+        }
+    }
+    operator __m512i() const {
+        return load512(elements);
+    }
+};
+
+template <class Term>
+float lane_sum(size_t padded_d, Term term) {
+    __m512 low = _mm512_setzero_ps(), high = low;
+    for (size_t i = 0; i < padded_d; i += 32) {
+        low += term(i);
+        high += term(i + 16);
+    }
+    low += high;
+    const __m256 eight = _mm512_castps512_ps256(low) + _mm512_extractf32x8_ps(low, 1);
+    const __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
+    const __m128 two = four + _mm_movehl_ps(four, four);
+    return two[0] + two[1];
+}
+
+float dot(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(
+            padded_d, [&](size_t i) { return _mm512_loadu_ps(x + i) * _mm512_loadu_ps(y + i); });
+}
+
+float distance(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(padded_d, [&](size_t i) {
+        const __m512 gap = _mm512_loadu_ps(x + i) - _mm512_loadu_ps(y + i);
+        return gap * gap;
+    });
+}
+
+Extent subtract(const float* x, float weight, const float* y, size_t padded_d, float* out) {
+    __m512 peak = _mm512_setzero_ps();
+    const float norm2 = lane_sum(padded_d, [&](size_t i) {
+        const __m512 gap = _mm512_loadu_ps(x + i) - weight * _mm512_loadu_ps(y + i);
+        _mm512_storeu_ps(out + i, gap);
+        peak = _mm512_max_ps(_mm512_abs_ps(gap), peak);
+        return gap * gap;
+    });
+    return {norm2, _mm512_reduce_max_ps(peak)};
+}
+
+uint32_t quantize(const float* x, float scale, size_t padded_d, int16_t* out) {
+    static constexpr Pattern<uint64_t> kUnpack([](int i) { return i % 4 * 2 + i / 4; });
+    uint32_t largest = 0;
+    for (size_t begin = 0; begin < padded_d; begin += kSumSpan) {
+        __m512i span = _mm512_setzero_si512();
+        for (size_t i = begin; i < begin + kSumSpan && i < padded_d; i += 32) {
+            const __m512i words = _mm512_packs_epi32(
+                    _mm512_cvtps_epi32(_mm512_loadu_ps(x + i) * scale),
+                    _mm512_cvtps_epi32(_mm512_loadu_ps(x + i + 16) * scale));
+            _mm512_storeu_si512(out + i, _mm512_permutexvar_epi64(kUnpack, words));
+            span = _mm512_add_epi16(span, _mm512_abs_epi16(words));
+        }
+        const auto sum =
+                uint32_t(_mm512_reduce_add_epi32(_mm512_madd_epi16(span, _mm512_set1_epi16(1))));
+        largest = sum > largest ? sum : largest;
+    }
+    return largest;
+}
+
+// Each coordinate becomes two bytes: its weight if the code's sign bit is 0, and if it is 1. Two
+// shuffles give the 4 sums of each two coordinates, and two more the 16 sums of each four.
+uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out) {
+    // Lane i takes the coordinates of tables i and 4 + i, so that each store is in order.
+    static constexpr Pattern<uint64_t> kDeal([](int i) { return i % 2 * 4 + i / 2; });
+    static constexpr Pattern<uint8_t> kEven([](int i) { return i % 16 / 4 * 4 + i % 2; });
+    static constexpr Pattern<uint8_t> kOdd([](int i) { return i % 16 / 4 * 4 + 2 + i / 2 % 2; });
+    static constexpr Pattern<uint8_t> kLow([](int i) { return i % 4; });
+    static constexpr Pattern<uint8_t> kHigh([](int i) { return 4 + i % 16 / 4; });
+    const __m512i zero = _mm512_setzero_si512();
+    __m512i total = zero;
+    for (size_t i = 0; i < padded_d; i += 32) {
+        const __m512i words = _mm512_permutexvar_epi64(kDeal, load512(query + i));
+        const __m512i weights =
+                _mm512_mulhrs_epi16(_mm512_abs_epi16(words), _mm512_set1_epi16(shrink));
+        total = _mm512_add_epi32(total, _mm512_madd_epi16(weights, _mm512_set1_epi16(1)));
+        const __m512i bytes =
+                _mm512_mask_slli_epi16(weights, _mm512_cmpgt_epi16_mask(words, zero), weights, 8);
+        const __m512i twos = _mm512_add_epi8(
+                _mm512_shuffle_epi8(bytes, kEven), _mm512_shuffle_epi8(bytes, kOdd));
+        for (int half = 0; half < 2; half++, out += 2 * kTableBytes) {
+            const __m512i skip = _mm512_set1_epi8(char(8 * half));
+            const __m512i low = _mm512_shuffle_epi8(twos, _mm512_add_epi8(kLow, skip));
+            const __m512i high = _mm512_shuffle_epi8(twos, _mm512_add_epi8(kHigh, skip));
+            _mm512_storeu_si512(out, _mm512_add_epi8(low, high));
+        }
+    }
+    return uint32_t(_mm512_reduce_add_epi32(total));
+}
+
+// Lookups add up in bytes across a span, so each costs one shuffle and one add.
+template <size_t Queries, size_t Blocks>
+void agree_tile(
+        const uint8_t* signs,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        uint16_t (*sums)[kPageRows],
+        size_t row,
+        const uint8_t* next) {
+    constexpr size_t kRegisters = (Blocks + 1) / 2;
+    const size_t block_bytes = sign_bytes * kBlockRows;
+    const __m512i nibble = _mm512_set1_epi8(15);
+    for (size_t begin = 0; begin < sign_bytes; begin += kSumSpan / 8) {
+        const size_t end = begin + kSumSpan / 8 < sign_bytes ? begin + kSumSpan / 8 : sign_bytes;
+        Bytes spans[Queries][kRegisters] = {};
+        for (size_t b = begin; b < end; b++) {
+            __m512i low[kRegisters], high[kRegisters];
+            for (size_t r = 0; r < kRegisters; r++) {
+                const uint8_t* first = signs + 2 * r * block_bytes + b * kBlockRows;
+                __m512i bytes = _mm512_broadcast_i64x4(load256(first));
+                if constexpr (Blocks > 1) {
+                    bytes = _mm512_inserti64x4(bytes, load256(first + block_bytes), 1);
+                }
+                low[r] = _mm512_and_si512(bytes, nibble);
+                high[r] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
+                __builtin_prefetch(next + (b * Blocks + 2 * r) * kBlockRows);
+            }
+            for (size_t q = 0; q < Queries; q++) {
+                const __m512i low_table = load_four_times(tables[q] + b * kTableBytes);
+                const __m512i high_table = load_four_times(tables[q] + b * kTableBytes + 16);
+                for (size_t r = 0; r < kRegisters; r++) {
+                    spans[q][r] += Bytes(_mm512_shuffle_epi8(low_table, low[r])) +
+                                   Bytes(_mm512_shuffle_epi8(high_table, high[r]));
+                }
+            }
+        }
+#pragma GCC unroll 16
+        for (size_t i = 0; i < Queries * Blocks; i++) {
+            const size_t q = i / Blocks, k = i % Blocks;
+            uint16_t* out = sums[q] + row + k * kBlockRows;
+            const __m512i words = _mm512_cvtepu8_epi16(half_of(__m512i(spans[q][k / 2]), k % 2));
+            _mm512_storeu_si512(out, begin > 0 ? _mm512_add_epi16(words, load512(out)) : words);
+        }
+    }
+}
+
+template <size_t Queries>
+void agree_page(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* next) {
+    for (size_t block = 0; block < blocks;) {
+        const size_t row = block * kBlockRows, at = row * sign_bytes;
+        if (block + 4 <= blocks) {
+            agree_tile<Queries, 4>(signs + at, sign_bytes, tables, sums, row, next + at);
+            block += 4;
+        } else if (block + 2 <= blocks) {
+            agree_tile<Queries, 2>(signs + at, sign_bytes, tables, sums, row, next + at);
+            block += 2;
+        } else {
+            agree_tile<Queries, 1>(signs + at, sign_bytes, tables, sums, row, next + at);
+            block += 1;
+        }
+    }
+}
+
+void agreement(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        size_t queries,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* next) {
+    static constexpr decltype(&agree_page<1>) kByQueries[kQueryGroup] = {
+            agree_page<1>, agree_page<2>, agree_page<3>, agree_page<4>};
+    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
+}
+
+// Writes `first + i` for each i < n that `test(i, live lanes)` keeps, with no branch on the data.
+// It compresses in a register and stores all of it: compressing to memory is microcode on Zen 4.
+template <class Test>
+size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
+    static constexpr Pattern<uint32_t> kLanes([](int i) { return i; });
+    __m512i rows = _mm512_add_epi32(kLanes, _mm512_set1_epi32(int(first)));
+    size_t count = 0, i = 0;
+    auto keep = [&](__mmask16 mask) {
+        _mm512_storeu_si512(picked + count, _mm512_mask_compress_epi32(rows, mask, rows));
+        count += size_t(__builtin_popcount(mask));
+    };
+    for (; i + 16 <= n; i += 16) {
+        keep(test(i, __mmask16(0xffff)));
+        rows = _mm512_add_epi32(rows, _mm512_set1_epi32(16));
+    }
+    if (i < n) {
+        keep(test(i, __mmask16((1u << (n - i)) - 1)));
+    }
+    return count;
+}
+
+size_t bounds(
+        const uint16_t* sums,
+        const uint8_t* norms,
+        const uint8_t* alongs,
+        size_t rows,
+        const BoundTerms& terms,
+        float limit,
+        float* out,
+        uint32_t first,
+        uint32_t* picked) {
+    return pick(rows, first, picked, [=, t = terms](size_t i, __mmask16 live) {
+        // Bytes past the last row could spell a subnormal, which is slow to multiply.
+        const __m512 norm = _mm512_maskz_loadu_ps(live, norms + i * sizeof(float));
+        const __m512 sum = _mm512_cvtepi32_ps(_mm512_cvtepu16_epi32(load256(sums + i)));
+        __m512 factor = sum * t.per_sum + t.constant;
+        factor += t.inner_product ? _mm512_cvtph_ps(load256(alongs + 2 * i)) * t.per_along : norm;
+        const __m512 bound = t.base + norm * factor;
+        _mm512_storeu_ps(out + i, bound);
+        return _mm512_mask_cmp_ps_mask(live, bound, _mm512_set1_ps(limit), _CMP_LE_OQ);
+    });
+}
+
+size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
+    return pick(n, 0, picked, [=](size_t i, __mmask16 live) {
+        const __m512 v = _mm512_loadu_ps(values + i);
+        live = _mm512_mask_cmp_ps_mask(live, v, _mm512_set1_ps(above), _CMP_GT_OQ);
+        return _mm512_mask_cmp_ps_mask(live, v, _mm512_set1_ps(limit), _CMP_LE_OQ);
+    });
+}
+
+// 32 magnitudes, each at the bottom of a word whose other bits are not cleared. Lane i first gets
+// the bytes of magnitudes 8i to 8i + 7, then each word gets the two bytes that cover its own.
+template <int Bits>
+__m512i unpack_magnitudes(const uint8_t* bytes) {
+    constexpr bool kFitsLane = Bits <= 4;
+    static constexpr Pattern<uint32_t> kSpread([](int i) { return i / 4 * Bits / 4 + i % 4; });
+    static constexpr Pattern<uint8_t> kWindows([](int i) {
+        const int lane_start = kFitsLane ? 0 : i / 16 * Bits / 4 * 4;
+        return i / 2 * Bits / 8 + i % 2 - lane_start;
+    });
+    static constexpr Pattern<uint16_t> kShifts([](int i) { return i * Bits % 8; });
+    const __m512i lanes =
+            kFitsLane ? load_four_times(bytes)
+                      : _mm512_permutexvar_epi32(kSpread, _mm512_broadcast_i64x4(load256(bytes)));
+    return _mm512_srlv_epi16(_mm512_shuffle_epi8(lanes, kWindows), kShifts);
+}
+
+// The levels of 32 magnitudes. `tables` holds 32 levels a register.
+template <int Bits>
+__m512i look_up(const __m512i* tables, const uint8_t* magnitudes) {
+    if constexpr (Bits == 0) {
+        return tables[0];
+    }
+    const __m512i index = unpack_magnitudes<Bits>(magnitudes);
+    if constexpr (Bits <= 5) {
+        return _mm512_permutexvar_epi16(index, tables[0]);
+    }
+    const __m512i low = _mm512_permutex2var_epi16(tables[0], index, tables[1]);
+    if constexpr (Bits == 6) {
+        return low;
+    }
+    return _mm512_mask_blend_epi16(
+            _mm512_test_epi16_mask(index, _mm512_set1_epi16(64)), low,
+            _mm512_permutex2var_epi16(tables[2], index, tables[3]));
+}
+
+template <int Bits>
+void level_dots_of(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int64_t* out) {
+    constexpr size_t kSafeSpan = 512; // 32 products a lane cannot overflow it
+    const __m512i zero = _mm512_setzero_si512();
+    // Fewer than 32 levels repeat across the register, so an index's spare bits do not matter.
+    static constexpr Pattern<uint16_t> kRepeat([](int i) { return i % (1 << Bits); });
+    const __m512i tables[4] = {
+            _mm512_permutexvar_epi16(kRepeat, load512(levels)), load512(levels + 32),
+            load512(levels + 64), load512(levels + 96)};
+    for (size_t row = 0; row < n; row++) {
+        const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
+        __m512i total = zero;
+        for (size_t i = 0; i < padded_d;) {
+            const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
+            __m512i sum = zero;
+            for (; i < end; i += 32, magnitudes += 4 * Bits, signs += 4 * kBlockRows) {
+                __mmask32 positive = 0;
+                for (size_t b = 0; b < 4; b++) {
+                    positive |= __mmask32(signs[b * kBlockRows]) << 8 * b;
+                }
+                // Negating the positive levels and subtracting saves inverting the mask.
+                const __m512i level = look_up<Bits>(tables, magnitudes);
+                const __m512i negated = _mm512_mask_sub_epi16(level, positive, zero, level);
+                sum = _mm512_sub_epi32(sum, _mm512_madd_epi16(negated, load512(query + i)));
+            }
+            total += _mm512_cvtepi32_epi64(half_of(sum, 0));
+            total += _mm512_cvtepi32_epi64(half_of(sum, 1));
+        }
+        out[row] = _mm512_reduce_add_epi64(total);
+    }
+}
+
+void level_dots(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int magnitude_bits,
+        int64_t* out) {
+    static constexpr decltype(&level_dots_of<0>) kByBits[8] = {
+            level_dots_of<0>, level_dots_of<1>, level_dots_of<2>, level_dots_of<3>,
+            level_dots_of<4>, level_dots_of<5>, level_dots_of<6>, level_dots_of<7>};
+    kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
+}
+
+void route(
+        const int8_t* tile,
+        const uint32_t* query,
+        size_t pairs,
+        const int16_t* start,
+        const float* weights,
+        const float* bias,
+        float scale,
+        float* out) {
+    constexpr size_t kRegisters = kTileCentres / 32;
+    Words sums[kRegisters];
+    for (size_t r = 0; r < kRegisters; r++) {
+        sums[r] = Words(load512(start + 32 * r));
+    }
+    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
+        const __m512i pair = _mm512_set1_epi32(int(query[p]));
+        for (size_t r = 0; r < kRegisters; r++) {
+            sums[r] += Words(_mm512_maddubs_epi16(pair, load512(tile + 64 * r)));
+        }
+    }
+#pragma GCC unroll 8
+    for (size_t c = 0; c < kTileCentres; c += 16) {
+        const __m512i sum = _mm512_cvtepi16_epi32(half_of(__m512i(sums[c / 32]), c / 16 % 2));
+        const __m512 product = _mm512_cvtepi32_ps(sum) * _mm512_loadu_ps(weights + c);
+        _mm512_storeu_ps(out + c, _mm512_loadu_ps(bias + c) + product * scale);
+    }
+}
+
+} // namespace
+} // namespace avx512
+
+const Kernel kAvx512Kernel = {"avx512",           avx512::dot,      avx512::distance,
+                              avx512::subtract,   avx512::quantize, avx512::tables,
+                              avx512::agreement,  avx512::bounds,   avx512::select,
+                              avx512::level_dots, avx512::route};
+
+} // namespace faiss_tq

@@ -1,0 +1,325 @@
+// NEON, for AArch64. One register holds the same byte of signs of 16 codes, and each of its nibbles
+// is one tbl:
+//
+//   signs   | code 0 | code 1 | ... | code 15 |    and a second register for codes 16 to 31
+//   table   | 16 entries of 4 coordinates     |
+#include <arm_neon.h>
+
+#include <algorithm>
+
+#include <faiss_tq/kernels/Kernel.h>
+
+namespace faiss_tq {
+
+namespace neon {
+namespace {
+
+constexpr uint8x16_t kLanes = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+
+template <class Term>
+float lane_sum(size_t padded_d, Term term) {
+    float32x4_t lanes[8] = {};
+    for (size_t i = 0; i < padded_d; i += 32) {
+        for (size_t j = 0; j < 8; j++) {
+            lanes[j] += term(i + 4 * j);
+        }
+    }
+    const float32x4_t four = ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) +
+                             ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
+    return vaddv_f32(vget_low_f32(four) + vget_high_f32(four));
+}
+
+float dot(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(padded_d, [&](size_t i) { return vld1q_f32(x + i) * vld1q_f32(y + i); });
+}
+
+float distance(const float* x, const float* y, size_t padded_d) {
+    return lane_sum(padded_d, [&](size_t i) {
+        const float32x4_t gap = vld1q_f32(x + i) - vld1q_f32(y + i);
+        return gap * gap;
+    });
+}
+
+Extent subtract(const float* x, float weight, const float* y, size_t padded_d, float* out) {
+    float32x4_t peak = {};
+    const float norm2 = lane_sum(padded_d, [&](size_t i) {
+        const float32x4_t gap = vld1q_f32(x + i) - weight * vld1q_f32(y + i);
+        vst1q_f32(out + i, gap);
+        peak = vmaxnmq_f32(peak, vabsq_f32(gap));
+        return gap * gap;
+    });
+    return {norm2, vmaxvq_f32(peak)};
+}
+
+uint32_t quantize(const float* x, float scale, size_t padded_d, int16_t* out) {
+    uint32_t largest = 0;
+    for (size_t begin = 0; begin < padded_d; begin += kSumSpan) {
+        int16x8_t span = {};
+        for (size_t i = begin; i < std::min(begin + kSumSpan, padded_d); i += 8) {
+            const int16x8_t words = vmovn_high_s32(
+                    vmovn_s32(vcvtnq_s32_f32(vld1q_f32(x + i) * scale)),
+                    vcvtnq_s32_f32(vld1q_f32(x + i + 4) * scale));
+            vst1q_s16(out + i, words);
+            span += vabsq_s16(words);
+        }
+        largest = std::max(largest, uint32_t(vaddlvq_s16(span)));
+    }
+    return largest;
+}
+
+// Each coordinate becomes two bytes: its weight if the code's sign bit is 0, and if it is 1. Two
+// lookups give the 4 sums of each two coordinates, and two more the 16 sums of each four.
+uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out) {
+    const uint8x16_t even = kLanes & 13, odd = (kLanes & 12) + 2 + (kLanes >> 1 & 1);
+    const uint8x16_t low = kLanes & 3, high = 4 + (kLanes >> 2);
+    int32x4_t total = {};
+    for (size_t i = 0; i < padded_d; i += 8, out += kTableBytes) {
+        const int16x8_t words = vld1q_s16(query + i);
+        const int16x8_t weights = vqrdmulhq_n_s16(vabsq_s16(words), shrink);
+        total = vpadalq_s16(total, weights);
+        const uint8x16_t bytes = vreinterpretq_u8_s16(
+                vbslq_s16(vcgtzq_s16(words), vshlq_n_s16(weights, 8), weights));
+        const uint8x16_t twos = vqtbl1q_u8(bytes, even) + vqtbl1q_u8(bytes, odd);
+        vst1q_u8(out, vqtbl1q_u8(twos, low) + vqtbl1q_u8(twos, high));
+        vst1q_u8(out + 16, vqtbl1q_u8(twos, low + 8) + vqtbl1q_u8(twos, high + 8));
+    }
+    return uint32_t(vaddvq_s32(total));
+}
+
+// Lookups add up in bytes across a span, so each costs one tbl and one add.
+template <size_t Queries>
+void agree_page(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* next) {
+    for (size_t row = 0; row < blocks * kBlockRows; row += kBlockRows) {
+        uint16x8_t totals[Queries][4] = {};
+        for (size_t b = 0; b < sign_bytes;) {
+            const size_t end = std::min(b + kSumSpan / 8, sign_bytes);
+            uint8x16_t spans[Queries][2] = {};
+            for (; b < end; b++, signs += kBlockRows, next += kBlockRows) {
+                __builtin_prefetch(next);
+                for (size_t half = 0; half < 2; half++) {
+                    const uint8x16_t bytes = vld1q_u8(signs + 16 * half);
+                    for (size_t q = 0; q < Queries; q++) {
+                        const uint8_t* table = tables[q] + b * kTableBytes;
+                        spans[q][half] += vqtbl1q_u8(vld1q_u8(table), bytes & 15) +
+                                          vqtbl1q_u8(vld1q_u8(table + 16), bytes >> 4);
+                    }
+                }
+            }
+            for (size_t q = 0; q < Queries; q++) {
+                for (size_t half = 0; half < 2; half++) {
+                    uint16x8_t* pair = totals[q] + 2 * half;
+                    pair[0] = vaddw_u8(pair[0], vget_low_u8(spans[q][half]));
+                    pair[1] = vaddw_high_u8(pair[1], spans[q][half]);
+                }
+            }
+        }
+        for (size_t q = 0; q < Queries; q++) {
+            for (size_t r = 0; r < 4; r++) {
+                vst1q_u16(sums[q] + row + 8 * r, totals[q][r]);
+            }
+        }
+    }
+}
+
+void agreement(
+        const uint8_t* signs,
+        size_t blocks,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        size_t queries,
+        uint16_t (*sums)[kPageRows],
+        const uint8_t* next) {
+    static constexpr decltype(&agree_page<1>) kByQueries[kQueryGroup] = {
+            agree_page<1>, agree_page<2>, agree_page<3>, agree_page<4>};
+    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
+}
+
+// Writes `first + i` for each i < n whose lane of `test(i)` is set. One branch serves 32 rows.
+template <class Test>
+size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
+    constexpr uint32x4_t kBits = {1, 2, 4, 8};
+    size_t count = 0;
+    for (size_t i = 0; i < n; i += 32) {
+        uint32x4_t bits = {};
+#pragma GCC unroll 8
+        for (size_t j = 0; j < 32; j += 4) {
+            bits |= test(i + j) & kBits << uint32_t(j);
+        }
+        uint32_t mask = vaddvq_u32(bits);
+        if (n - i < 32) {
+            mask &= (1u << (n - i)) - 1;
+        }
+        for (; mask != 0; mask &= mask - 1) {
+            picked[count++] = first + uint32_t(i) + uint32_t(__builtin_ctz(mask));
+        }
+    }
+    return count;
+}
+
+size_t bounds(
+        const uint16_t* sums,
+        const uint8_t* norms,
+        const uint8_t* alongs,
+        size_t rows,
+        const BoundTerms& terms,
+        float limit,
+        float* out,
+        uint32_t first,
+        uint32_t* picked) {
+    return pick(rows, first, picked, [=, t = terms](size_t i) {
+        const float32x4_t norm = vreinterpretq_f32_u8(vld1q_u8(norms + i * sizeof(float)));
+        float32x4_t factor = vcvtq_f32_u32(vmovl_u16(vld1_u16(sums + i))) * t.per_sum + t.constant;
+        factor += t.inner_product
+                          ? vcvt_f32_f16(vreinterpret_f16_u8(vld1_u8(alongs + 2 * i))) * t.per_along
+                          : norm;
+        const float32x4_t bound = t.base + norm * factor;
+        vst1q_f32(out + i, bound);
+        return vcleq_f32(bound, vdupq_n_f32(limit));
+    });
+}
+
+size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
+    return pick(n, 0, picked, [=](size_t i) {
+        const float32x4_t v = vld1q_f32(values + i);
+        return vcgtq_f32(v, vdupq_n_f32(above)) & vcleq_f32(v, vdupq_n_f32(limit));
+    });
+}
+
+// 16 magnitudes as bytes. Each comes from the byte where it starts, and the next if it can
+// straddle.
+template <int Bits>
+uint8x16_t unpack_magnitudes(const uint8_t* magnitudes) {
+    if constexpr (Bits == 0) {
+        return uint8x16_t{};
+    } else {
+        const uint8x16_t bytes = vld1q_u8(magnitudes), starts = kLanes * uint8_t(Bits);
+        const int8x16_t shifts = vreinterpretq_s8_u8(starts & 7);
+        uint8x16_t index = vshlq_u8(vqtbl1q_u8(bytes, starts >> 3), -shifts);
+        if constexpr (8 % Bits != 0) {
+            index |= vshlq_u8(vqtbl1q_u8(bytes, (starts >> 3) + 1), 8 - shifts);
+        }
+        return index & uint8_t((1 << Bits) - 1);
+    }
+}
+
+// Looks bytes up in 2^Bits entries. An index past a table's end gives zero.
+template <int Bits>
+uint8x16_t look_up(const uint8x16_t* t, uint8x16_t index) {
+    if constexpr (Bits <= 4) {
+        return vqtbl1q_u8(t[0], index);
+    } else if constexpr (Bits == 5) {
+        return vqtbl2q_u8(uint8x16x2_t{{t[0], t[1]}}, index);
+    } else if constexpr (Bits == 6) {
+        return vqtbl4q_u8(uint8x16x4_t{{t[0], t[1], t[2], t[3]}}, index);
+    } else {
+        return look_up<6>(t, index) | look_up<6>(t + 4, index - 64);
+    }
+}
+
+template <int Bits>
+void level_dots_of(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int64_t* out) {
+    constexpr int kTables = Bits <= 4 ? 1 : 1 << (Bits - 4);
+    constexpr size_t kSafeSpan = 512; // 32 products a lane cannot overflow it
+    constexpr uint16x8_t kBits = {1, 2, 4, 8, 16, 32, 64, 128};
+    uint8x16_t low[kTables], high[kTables];
+    for (int t = 0; t < kTables; t++) {
+        const uint8x16x2_t bytes = vld2q_u8(reinterpret_cast<const uint8_t*>(levels + 16 * t));
+        low[t] = bytes.val[0];
+        high[t] = bytes.val[1];
+    }
+    for (size_t row = 0; row < n; row++) {
+        const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
+        int64x2_t total = {};
+        for (size_t i = 0; i < padded_d;) {
+            const size_t end = std::min(i + kSafeSpan, padded_d);
+            int32x4_t sums[4] = {};
+            for (; i < end; i += 16, magnitudes += 2 * Bits) {
+                const uint8x16_t index = unpack_magnitudes<Bits>(magnitudes);
+                const uint8x16x2_t words =
+                        vzipq_u8(look_up<Bits>(low, index), look_up<Bits>(high, index));
+                for (size_t half = 0; half < 2; half++, signs += kBlockRows) {
+                    const int16x8_t size = vreinterpretq_s16_u8(words.val[half]);
+                    const uint16x8_t positive =
+                            vtstq_u16(vreinterpretq_u16_u8(vld1q_dup_u8(signs)), kBits);
+                    const int16x8_t level = vbslq_s16(positive, size, -size);
+                    const int16x8_t q = vld1q_s16(query + i + 8 * half);
+                    int32x4_t* pair = sums + 2 * half;
+                    pair[0] = vmlal_s16(pair[0], vget_low_s16(level), vget_low_s16(q));
+                    pair[1] = vmlal_high_s16(pair[1], level, q);
+                }
+            }
+            for (const int32x4_t sum : sums) {
+                total = vpadalq_s32(total, sum);
+            }
+        }
+        out[row] = vaddvq_s64(total);
+    }
+}
+
+void level_dots(
+        const RowBits* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const int16_t* levels,
+        int magnitude_bits,
+        int64_t* out) {
+    static constexpr decltype(&level_dots_of<0>) kByBits[8] = {
+            level_dots_of<0>, level_dots_of<1>, level_dots_of<2>, level_dots_of<3>,
+            level_dots_of<4>, level_dots_of<5>, level_dots_of<6>, level_dots_of<7>};
+    kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
+}
+
+void route(
+        const int8_t* tile,
+        const uint32_t* query,
+        size_t pairs,
+        const int16_t* start,
+        const float* weights,
+        const float* bias,
+        float scale,
+        float* out) {
+    constexpr size_t kRegisters = kTileCentres / 8;
+    // Unsigned, so that the sums may wrap.
+    uint16x8_t sums[kRegisters];
+    for (size_t r = 0; r < kRegisters; r++) {
+        sums[r] = vreinterpretq_u16_s16(vld1q_s16(start + 8 * r));
+    }
+    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
+        const int8x16_t pair = vreinterpretq_s8_u32(vdupq_n_u32(query[p]));
+        for (size_t r = 0; r < kRegisters; r++) {
+            const int8x16_t bytes = vld1q_s8(tile + 16 * r);
+            sums[r] += vreinterpretq_u16_s16(vpaddq_s16(
+                    vmull_s8(vget_low_s8(bytes), vget_low_s8(pair)), vmull_high_s8(bytes, pair)));
+        }
+    }
+    for (size_t r = 0; r < kRegisters; r++) {
+        const int16x8_t words = vreinterpretq_s16_u16(sums[r]);
+        const int32x4_t halves[2] = {vmovl_s16(vget_low_s16(words)), vmovl_high_s16(words)};
+        for (size_t half = 0, c = 8 * r; half < 2; half++, c += 4) {
+            const float32x4_t product = vcvtq_f32_s32(halves[half]) * vld1q_f32(weights + c);
+            vst1q_f32(out + c, vld1q_f32(bias + c) + product * scale);
+        }
+    }
+}
+
+} // namespace
+} // namespace neon
+
+const Kernel kNeonKernel = {"neon",         neon::dot,        neon::distance,  neon::subtract,
+                            neon::quantize, neon::tables,     neon::agreement, neon::bounds,
+                            neon::select,   neon::level_dots, neon::route};
+
+} // namespace faiss_tq
