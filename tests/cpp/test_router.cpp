@@ -1,0 +1,92 @@
+#include <doctest/doctest.h>
+
+#include <algorithm>
+#include <cmath>
+#include <set>
+#include <string>
+
+#include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/scan/Router.h>
+
+#include "Random.h"
+#include "tested_kernels.h"
+
+using namespace faiss_tq;
+
+namespace {
+
+enum class Shape { round, far_from_origin, tight_clumps, mixed_lengths, duplicates, tiny, huge };
+
+std::vector<float> draw_points(Random& random, Shape shape, size_t n, size_t d) {
+    const size_t padded_d = round_up(d, 32);
+    std::vector<float> points(n * padded_d);
+    for (size_t row = 0; row < n; row++) {
+        Random clump(random.below(5));
+        const float length = std::exp(2 * random.bell());
+        for (size_t i = 0; i < d; i++) {
+            const float noise = random.bell(), shared = clump.bell();
+            const float by_shape[] = {noise,  noise + 100,    shared + noise / 300, noise * length,
+                                      shared, noise * 1e-15f, noise * 1e15f};
+            points[row * padded_d + i] = by_shape[int(shape)];
+        }
+    }
+    return points;
+}
+
+struct Exact {
+    double cost, tolerance; ///< the second is what summing in float may lose
+};
+
+Exact exact_cost(const float* x, const float* centre, size_t d, bool inner_product) {
+    double sum = 0, size = 0;
+    for (size_t i = 0; i < d; i++) {
+        const double a = x[i], b = centre[i], term = inner_product ? -a * b : (a - b) * (a - b);
+        sum += term;
+        size += std::abs(term);
+    }
+    return {sum, 2e-6 * size};
+}
+
+} // namespace
+
+TEST_CASE("the router finds the centres that exact brute force finds, with every kernel") {
+    Random random(1);
+    for (int trial = 0; trial < 112; trial++) {
+        const auto shape = Shape(trial % 7);
+        const bool inner_product = trial % 2 == 1;
+        const size_t d = 1 + random.below(trial % 3 == 0 ? 8 : 200), padded_d = round_up(d, 32);
+        const size_t n = 1 + random.below(400), nq = 1 + random.below(12);
+        const size_t k = 1 + random.below(random.coin() ? n : std::min<size_t>(n, 3));
+        INFO("trial ", trial, ", d ", d, ", centres ", n, ", k ", k);
+        const std::vector<float> centres = draw_points(random, shape, n, d);
+        std::vector<float> queries = draw_points(random, shape, nq, d);
+        std::fill_n(queries.begin(), nq > 4 ? d : 0, 0.0f);
+        auto route = [&](const Kernel& kernel) {
+            std::vector<int64_t> found(nq * k);
+            Router(kernel, padded_d, inner_product, n, centres.data())
+                    .nearest(nq, queries.data(), k, found.data());
+            return found;
+        };
+
+        const std::vector<int64_t> found = route(kScalarKernel);
+        for (size_t q = 0; q < nq; q++) {
+            std::vector<Exact> costs;
+            for (size_t c = 0; c < n; c++) {
+                costs.push_back(exact_cost(
+                        &queries[q * padded_d], &centres[c * padded_d], d, inner_product));
+            }
+            std::vector<Exact> sorted = costs;
+            std::sort(
+                    sorted.begin(), sorted.end(), [](Exact a, Exact b) { return a.cost < b.cost; });
+            const int64_t* row = &found[q * k];
+            REQUIRE(std::set<int64_t>(row, row + k).size() == k);
+            for (size_t rank = 0; rank < k; rank++) {
+                const Exact got = costs.at(size_t(row[rank])), best = sorted[rank];
+                REQUIRE(std::abs(got.cost - best.cost) <= got.tolerance + best.tolerance);
+            }
+        }
+        for (const Kernel* kernel : simd_kernels()) {
+            REQUIRE_MESSAGE(route(*kernel) == found, std::string(kernel->name));
+        }
+    }
+}

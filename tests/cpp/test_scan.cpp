@@ -1,0 +1,231 @@
+#include <doctest/doctest.h>
+
+#include <algorithm>
+#include <memory>
+#include <string>
+
+#include <faiss_tq/scan/CodeScorer.h>
+#include <faiss_tq/scan/Scan.h>
+#include <faiss_tq/scan/cutoff.h>
+
+#include "Fenced.h"
+#include "Random.h"
+#include "tested_kernels.h"
+
+using namespace faiss_tq;
+
+namespace {
+
+using Ranking = std::vector<std::pair<float, int64_t>>;
+
+// A random search: its codec, lists, queries and probes. Lists are owned or borrowed, and may hold
+// duplicates, held vectors and ids that the filter refuses.
+struct Problem : Corpus {
+    static constexpr size_t kLists = 6;
+
+    Random random;
+    const Codec codec;
+    const size_t padded_d = codec.layout.padded_d;
+    ScanSettings settings;
+    std::vector<CodeList> lists;
+    std::vector<std::vector<float>> anchors, vectors;
+    size_t nq, nprobe, k;
+    std::vector<float> raw_queries, queries;
+    std::vector<Probe> probes;
+
+    explicit Problem(int trial)
+        : random(uint64_t(trial)),
+          codec(trial % 5 == 0 ? 1 + trial / 5 : 1 + trial * 37 % 300,
+                1 + trial % 8 - (trial % 8 > 0 && trial % 3 == 0),
+                trial % 8 > 0 && trial % 3 == 0,
+                trial / 8 % 2 == 1,
+                uint64_t(trial)) {
+        filtered = random.below(4) == 0;
+        settings.estimator = random.below(4) == 0 ? ESTIMATOR_PLAIN : ESTIMATOR_CENTRED;
+        const auto pool = std::make_shared<PagePool>(codec.layout);
+        for (size_t list_no = 0; list_no < kLists; list_no++) {
+            const size_t longest[kLists] = {1, 3, 40, 100, 300, trial % 5 == 0 ? 5000u : 600u};
+            anchors.push_back(rotated(random.bells(codec.layout.d).data()));
+            lists.emplace_back(pool);
+            fill(list_no, random.below(longest[list_no]));
+            if (random.coin()) {
+                lend(lists.back());
+            }
+        }
+        nq = 1 + random.below(9);
+        nprobe = 1 + random.below(kLists);
+        k = random.coin() ? 10 : 1 + random.below(100);
+        raw_queries = random.bells(nq * codec.layout.d);
+        for (size_t q = 0; q < nq; q++) {
+            const std::vector<float> query = rotated(&raw_queries[q * codec.layout.d]);
+            queries.insert(queries.end(), query.begin(), query.end());
+            for (size_t rank = 0, start = random.below(kLists); rank < nprobe; rank++) {
+                const auto rows = random.below(5) ? Probe::kWhole : uint32_t(random.below(400));
+                probes.push_back({uint32_t((start + rank) % kLists), rows});
+            }
+        }
+    }
+
+    std::vector<float> rotated(const float* x) const {
+        std::vector<float> out(padded_d);
+        codec.rotate(x, out.data());
+        return out;
+    }
+
+    void fill(size_t list_no, size_t size) {
+        std::vector<uint8_t> code(codec.layout.code_size);
+        for (size_t i = 0; i < size; i++) {
+            std::vector<float> x =
+                    i > 0 && random.below(20) == 0 ? vectors.back() : anchors[list_no];
+            for (size_t j = 0, moved = random.below(20) ? codec.layout.d : 0; j < moved; j++) {
+                x[j] += random.bell();
+            }
+            const Scaling usual = random.coin() ? Scaling::best : Scaling::paper;
+            codec.encode(
+                    x.data(), anchor(list_no), random.below(30) ? usual : Scaling::held,
+                    code.data());
+            lists[list_no].append(int64_t(vectors.size()), code.data());
+            vectors.push_back(x);
+        }
+    }
+
+    // As a mapped file would: what follows the last page is kReadSlack bytes of anything.
+    void lend(CodeList& list) {
+        const size_t n = list.size(), bytes = Page::bytes(codec.layout, n);
+        const auto file =
+                std::make_shared<Fenced<uint8_t>>(random.bytes(8 * n + bytes + kReadSlack), 0);
+        uint8_t *ids = *file, *pages = ids + 8 * n;
+        std::copy_n(list.id_address(0), 8 * n, ids);
+        for (size_t page_no = 0; page_no < list.page_count(); page_no++) {
+            const size_t rows = list.page_rows(page_no);
+            Page(codec.layout, pages + page_no * kPageRows * codec.layout.code_size, rows)
+                    .copy_from(list.page(page_no), rows);
+        }
+        list.borrow(n, pages, ids, 8, file);
+    }
+
+    const CodeList& open(size_t list_no) override {
+        return lists[list_no];
+    }
+    const CodeList* peek(size_t list_no) const override {
+        return &lists[list_no];
+    }
+    const float* anchor(size_t list_no) const override {
+        return anchors[list_no].data();
+    }
+    bool admits(int64_t id) const override {
+        return !filtered || id % 3 != 0;
+    }
+    const float* exact(int64_t id) const override {
+        return vectors[size_t(id)].data();
+    }
+
+    std::vector<Ranking> scan(
+            const Kernel& kernel, size_t first, size_t n, ScanStats* stats = nullptr) {
+        static const auto scan = std::make_unique<Scan>();
+        std::vector<Results> results(n);
+        for (Results& one : results) {
+            one.reset(k);
+        }
+        const ScanStats counted = scan->run(
+                {codec, kernel, settings}, *this, n, &queries[first * padded_d],
+                &probes[first * nprobe], nprobe, results.data());
+        if (stats) {
+            *stats = counted;
+        }
+        std::vector<Ranking> rankings(n);
+        for (size_t q = 0; q < n; q++) {
+            for (const Hit& hit : results[q].sorted()) {
+                rankings[q].push_back({hit.cost, hit.id});
+            }
+        }
+        return rankings;
+    }
+
+    // Scores each probed code by itself, and sorts.
+    Ranking brute_force(size_t q) const {
+        const ScanContext context = {codec, kScalarKernel, settings};
+        CodeScorer scorer(context);
+        scorer.set_query(&raw_queries[q * codec.layout.d]);
+        std::vector<uint8_t> code(codec.layout.code_size);
+        Ranking all;
+        for (size_t rank = 0; rank < nprobe; rank++) {
+            const Probe probe = probes[q * nprobe + rank];
+            const CodeList& list = lists[probe.list_no];
+            scorer.set_anchor(anchor(probe.list_no));
+            for (size_t i = 0; i < std::min<size_t>(probe.rows, list.size()); i++) {
+                list.get(i, code.data());
+                const float cost =
+                        list.scalars(i).held()
+                                ? context.exact_cost(&queries[q * padded_d], exact(list.id(i)))
+                                : context.flip(scorer.score(code.data()));
+                if (admits(list.id(i))) {
+                    all.push_back({cost, list.id(i)});
+                }
+            }
+        }
+        std::sort(all.begin(), all.end());
+        all.resize(std::min(k, all.size()));
+        return all;
+    }
+};
+
+} // namespace
+
+TEST_CASE("every kernel scans to the scalar kernel's results, by the same steps") {
+    size_t codes = 0, rescored = 0;
+    for (int trial = 0; trial < 64; trial++) {
+        CAPTURE(trial);
+        Problem problem(trial);
+        ScanStats expected_stats, stats;
+        const auto expected = problem.scan(kScalarKernel, 0, problem.nq, &expected_stats);
+        for (const Kernel* kernel : simd_kernels()) {
+            INFO(std::string(kernel->name));
+            REQUIRE(problem.scan(*kernel, 0, problem.nq, &stats) == expected);
+            REQUIRE(stats.rescored == expected_stats.rescored);
+        }
+        codes += expected_stats.codes;
+        rescored += expected_stats.rescored;
+    }
+    CHECK_MESSAGE(rescored < codes / 2, "the first pass must drop codes, or it goes untested");
+}
+
+TEST_CASE("a query gets the same results alone as in a batch") {
+    for (int trial = 64; trial < 96; trial++) {
+        CAPTURE(trial);
+        Problem problem(trial);
+        const auto batch = problem.scan(active_kernel(), 0, problem.nq);
+        for (size_t q = 0; q < problem.nq; q++) {
+            REQUIRE(problem.scan(active_kernel(), q, 1)[0] == batch[q]);
+        }
+    }
+}
+
+TEST_CASE("a full scan, or a cascade with a wide margin, ranks as scoring each code does") {
+    for (int trial = 0; trial < 32; trial++) {
+        CAPTURE(trial);
+        Problem problem(trial);
+        std::vector<Ranking> expected;
+        for (size_t q = 0; q < problem.nq; q++) {
+            expected.push_back(problem.brute_force(q));
+        }
+        problem.settings.cascade_margin = 12;
+        REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
+        problem.settings.cascade = false;
+        REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
+    }
+}
+
+TEST_CASE("at least k values do not exceed the cutoff, and not many more") {
+    Random random(1);
+    std::vector<float> scratch;
+    for (int trial = 0; trial < 200; trial++) {
+        const size_t n = 1 + random.below(2000), k = 1 + random.below(std::min<size_t>(n, 120));
+        const std::vector<float> values = random.bells(n);
+        const float cut = cutoff(values.data(), n, k, scratch);
+        const auto under = size_t(
+                std::count_if(values.begin(), values.end(), [&](float v) { return v <= cut; }));
+        REQUIRE(under >= k);
+        REQUIRE(under <= 2 * k + 2);
+    }
+}
