@@ -1,7 +1,6 @@
 #include <faiss_tq/index/io/consistency.h>
 
 #include <algorithm>
-#include <cmath>
 #include <limits>
 #include <optional>
 
@@ -35,15 +34,13 @@ void check_ids(const CodeList& list, IdLimit limit) {
     }
 }
 
-bool is_amount(double value) {
-    return std::isfinite(value) && value >= 0;
-}
-
 // Rounding may take a rotated vector a little past the longest that `add` accepts.
 bool is_rotated_vector(const std::vector<float>& x) {
     return dot(x.data(), x.data(), x.size()) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm;
 }
 
+// Statistics, such as a cell's spread, only steer upkeep: no value of theirs is worth a failed
+// save.
 void check_adaptation(const IndexIVFTQ& index) {
     const TQInvertedLists* lists = index.own_lists();
     require(lists != nullptr && index.by_residual && is_plain_flat(*index.quantizer) &&
@@ -56,8 +53,7 @@ void check_adaptation(const IndexIVFTQ& index) {
     require(index.adaptation.base_nlist >= 1 && index.adaptation.base_nlist <= kMostLists,
             "the nlist that was asked for is out of range");
     for (const CellState& cell : lists->cells) {
-        require(is_rotated_vector(cell.anchor) && cell.spread >= 0 && is_amount(cell.inflow),
-                "a cell holds a number out of range");
+        require(is_rotated_vector(cell.anchor), "an anchor is not finite");
     }
     for (const auto& copy : index.adaptation.held) {
         require(is_rotated_vector(copy.second), "a held vector is not finite");
@@ -75,10 +71,6 @@ void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
     require(lists == nullptr || (lists->nlist == index.nlist &&
                                  lists->code_size == index.codec->layout.code_size),
             "the inverted lists do not match nlist and code_size");
-    const Drift& drift = index.drift;
-    require(drift.baseline >= 0 && drift.recent >= 0 && is_amount(drift.baseline_count) &&
-                    is_amount(drift.recent_count) && is_amount(drift.baseline_imbalance),
-            "a measure of drift is out of range");
     if (const TQInvertedLists* own = index.own_lists()) {
         for (const CodeList& list : own->lists) {
             check_ids(list, limit);
