@@ -1,0 +1,101 @@
+"""The adaptive index at the end of a stream, against one rebuilt from the raw vectors."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from bench.datasets import Vectors
+from bench.results import Row
+from bench.streaming import curves, indexes, stock
+from bench.streaming.indexes import Index
+from bench.streaming.streams import Stream
+from bench.timing import best_of, search_seconds
+
+SHARES = (0.02, 0.08)
+"""The parts of the index that a query scans, at which recall is compared."""
+
+
+@dataclass
+class Comparison:
+    stream: Stream
+    repeats: int
+    """Of each timing of searches; 0 leaves them out."""
+    with_frozen: bool = True
+    round_lists: int = 1
+    _rebuilt: dict[int, Index] = field(default_factory=dict)
+
+    def run(self, batch: int) -> tuple[Row, list[Row]]:
+        """Return a row on the ingest, and a row for each set of queries and share of the codes."""
+        stream = self.stream
+        arms = {"adaptive": indexes.adaptive(stream)}
+        if self.with_frozen:
+            arms["frozen"] = indexes.frozen(stream)
+        seconds = dict.fromkeys(arms, 0.0)
+        for stage in stream.stages(batch, count=20):
+            for name, index in arms.items():
+                seconds[name] += indexes.feed(index, stream, stage, batch)
+
+        health = arms["adaptive"].health()
+        nlist = max(round(health.nlist / self.round_lists), 1) * self.round_lists
+        if nlist not in self._rebuilt:
+            self._rebuilt = {nlist: indexes.rebuilt(stream, len(stream.vectors), nlist)[0]}
+        arms["rebuilt"] = self._rebuilt[nlist]
+
+        label = {"scenario": stream.name, "batch": batch}
+        arrivals = len(stream.vectors) - stream.initial
+        ingest = {
+            **label,
+            "vectors": arms["adaptive"].ntotal,
+            "lists, spelled": stream.nlist,
+            "lists, adaptive": health.nlist,
+            "lists, rebuilt": nlist,
+            "imbalance, adaptive": health.imbalance,
+            "imbalance, rebuilt": arms["rebuilt"].health().imbalance,
+            "held": health.held,
+            **{f"vectors/s, {name}": arrivals / spent for name, spent in seconds.items()},
+        }
+        if self.with_frozen:
+            ingest["rate ratio"] = seconds["frozen"] / seconds["adaptive"]
+        searches = [
+            {**label, "queries": age, **row}
+            for age, queries in stream.queries.items()
+            for row in self._searches(arms, queries)
+        ]
+        return ingest, searches
+
+    def _searches(self, arms: Mapping[str, Index], queries: Vectors) -> Iterator[Row]:
+        truth = stock.neighbors(self.stream, len(self.stream.vectors), queries)
+        size = arms["rebuilt"].ntotal
+        sweeps = {
+            name: curves.sweep(index, queries, truth, max(SHARES) * size)
+            for name, index in arms.items()
+        }
+        for share in SHARES:
+            recalls = {name: curves.recall_at(sweeps[name], share * size) for name in arms}
+            row = {"codes": round(share * size), **recalls}
+            row["gap"] = recalls["adaptive"] - recalls["rebuilt"]
+            if self.repeats:
+                # The lower of the two recalls is one that both are known to reach.
+                target = min(recalls["adaptive"], recalls["rebuilt"])
+                blends = {n: curves.blend_for(sweeps[n], target) for n in ("adaptive", "rebuilt")}
+                speeds = self._speeds(arms, blends, queries)
+                row.update({f"queries/s, {name}": speed for name, speed in speeds.items()})
+                row["speed ratio"] = speeds["adaptive"] / speeds["rebuilt"]
+            yield row
+
+    def _speeds(
+        self, arms: Mapping[str, Index], blends: Mapping[str, dict[int, float]], queries: Vectors
+    ) -> dict[str, float]:
+        def trial(index: Index, nprobe: int) -> float:
+            index.nprobe = nprobe
+            search = partial(index.search, k=stock.K)
+            return search_seconds(search, queries, len(queries), time.process_time)
+
+        trials = {(n, p): partial(trial, arms[n], p) for n, blend in blends.items() for p in blend}
+        times = best_of(trials, self.repeats)
+        return {
+            name: math.prod(times[name, nprobe] ** -weight for nprobe, weight in blend.items())
+            for name, blend in blends.items()
+        }
