@@ -40,7 +40,7 @@ class Centroids {
     const faiss::Index* quantizer_;
     size_t nlist_, d_, padded_d_;
     bool by_residual_;
-    std::vector<float> rotated_;
+    AlignedVector<float> rotated_;
     std::vector<uint64_t> fingerprints_;
 };
 

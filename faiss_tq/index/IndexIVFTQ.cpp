@@ -165,6 +165,11 @@ void IndexIVFTQ::train(idx_t n, const float* x) {
     drift.baseline = out_of_sample(drift.baseline, fitted, nlist);
 }
 
+size_t IndexIVFTQ::lists_to_probe(size_t asked) const {
+    const size_t base = adaptive ? std::min(adaptation.base_nlist, nlist) : nlist;
+    return (std::min(asked, base) * nlist + base - 1) / base;
+}
+
 std::shared_ptr<const Centroids> IndexIVFTQ::centroids_of(size_t n, const idx_t* list_nos) const {
     return centroids.confirm(*this, *codec, centroids.get(*this, *codec), n, list_nos);
 }

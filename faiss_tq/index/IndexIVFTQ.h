@@ -209,6 +209,8 @@ struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
     /// Throws unless each of n list numbers is below nlist and at least `lowest`.
     void check_lists(size_t n, const idx_t* list_nos, idx_t lowest) const;
 
+    /// How many lists a search visits: at most nlist, and a steady share of an adaptive index.
+    size_t lists_to_probe(size_t asked) const;
     /// Writes the k nearest lists of n vectors, given both as they came and rotated.
     std::shared_ptr<const Centroids> route(
             size_t n,

@@ -26,7 +26,7 @@ class QueryBatch {
     /// Rotates n queries. One that the codec does not accept becomes zero, and is not `accepted`.
     static Handle load(const Codec& codec, size_t n, const float* x);
 
-    std::vector<float> rotated;
+    AlignedVector<float> rotated;
     std::vector<uint8_t> accepted;
     std::vector<faiss::idx_t> keys; ///< scratch, for the lists to probe
     std::vector<Probe> probes;

@@ -30,6 +30,8 @@ struct Extent {
 struct BoundTerms {
     bool inner_product;
     float base, per_sum, constant, per_along;
+    /// A hint: no row with a smaller sum is within the limit, and its bound need not be written.
+    uint16_t least_sum = 0;
 };
 
 /// One code in a page. Its bytes of signs lie kBlockRows apart.

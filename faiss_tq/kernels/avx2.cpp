@@ -14,6 +14,11 @@ namespace faiss_tq {
 namespace avx2 {
 namespace {
 
+// Sums of these types stay in place; GCC copies a __m256i accumulator at every step.
+using Bytes = uint8_t __attribute__((vector_size(32)));
+using Words = uint16_t __attribute__((vector_size(32)));
+using Dwords = uint32_t __attribute__((vector_size(32)));
+
 __m128i load128(const void* p) {
     return _mm_loadu_si128(static_cast<const __m128i*>(p));
 }
@@ -145,7 +150,7 @@ void agree_tile(
     const __m256i nibble = _mm256_set1_epi8(15);
     for (size_t begin = 0; begin < sign_bytes; begin += kSumSpan / 8) {
         const size_t end = begin + kSumSpan / 8 < sign_bytes ? begin + kSumSpan / 8 : sign_bytes;
-        __m256i spans[Queries][Blocks] = {};
+        Bytes spans[Queries][Blocks] = {};
         for (size_t b = begin; b < end; b++) {
             __m256i low[Blocks], high[Blocks];
             for (size_t k = 0; k < Blocks; k++) {
@@ -158,8 +163,7 @@ void agree_tile(
                 for (size_t half = 0; half < 2; half++) {
                     const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);
                     for (size_t k = 0; k < Blocks; k++) {
-                        spans[q][k] = _mm256_add_epi8(
-                                spans[q][k], _mm256_shuffle_epi8(table, half ? high[k] : low[k]));
+                        spans[q][k] += Bytes(_mm256_shuffle_epi8(table, half ? high[k] : low[k]));
                     }
                 }
             }
@@ -167,8 +171,8 @@ void agree_tile(
         for (size_t q = 0; q < Queries; q++) {
             for (size_t k = 0; k < Blocks; k++) {
                 uint16_t* out = sums[q] + row + k * kBlockRows;
-                __m256i first = _mm256_cvtepu8_epi16(_mm256_castsi256_si128(spans[q][k]));
-                __m256i second = _mm256_cvtepu8_epi16(_mm256_extracti128_si256(spans[q][k], 1));
+                __m256i first = _mm256_cvtepu8_epi16(_mm256_castsi256_si128(__m256i(spans[q][k])));
+                __m256i second = _mm256_cvtepu8_epi16(_mm256_extracti128_si256(__m256i(spans[q][k]), 1));
                 if (begin > 0) {
                     first = _mm256_add_epi16(first, load256(out));
                     second = _mm256_add_epi16(second, load256(out + 16));
@@ -211,23 +215,40 @@ void agreement(
     kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
 }
 
-// Writes `first + i` for each i < n whose lane of `test(i)` is set. One branch serves 32 rows.
-template <class Test>
-size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
-    size_t count = 0;
-    for (size_t i = 0; i < n; i += 32) {
-        uint32_t mask = 0;
-        for (size_t j = 0; j < 32; j += 8) {
-            mask |= uint32_t(_mm256_movemask_ps(test(i + j))) << j;
-        }
-        if (n - i < 32) {
-            mask &= (1u << (n - i)) - 1;
-        }
-        for (; mask != 0; mask &= mask - 1) {
-            picked[count++] = first + uint32_t(i) + uint32_t(__builtin_ctz(mask));
+// For each mask of 8 lanes, the numbers of the lanes that are set, a byte each.
+struct SetLanes {
+    uint64_t numbers[256] = {};
+    constexpr SetLanes() {
+        for (int mask = 0; mask < 256; mask++) {
+            for (int lane = 7; lane >= 0; lane--) {
+                numbers[mask] = mask >> lane & 1 ? numbers[mask] << 8 | uint64_t(lane) : numbers[mask];
+            }
         }
     }
-    return count;
+};
+constexpr SetLanes kSetLanes;
+
+// Writes `first + lane` for each lane that passed, of the first `valid`, with no branch.
+size_t pick(__m256 passed, size_t valid, uint32_t first, uint32_t* picked) {
+    const uint32_t mask = _bzhi_u32(uint32_t(_mm256_movemask_ps(passed)), valid < 8 ? uint32_t(valid) : 8);
+    const __m256i lanes = _mm256_cvtepu8_epi32(_mm_loadu_si64(&kSetLanes.numbers[mask]));
+    store256(picked, __m256i(Dwords(lanes) + first));
+    return size_t(__builtin_popcount(mask));
+}
+
+// Bit g says whether rows 8g to 8g + 7 have a sum of at least `least`.
+uint32_t hopeful_groups(const uint16_t* sums, size_t rows, uint16_t least) {
+    uint32_t groups = ~0u;
+    for (size_t i = 0; least > 0 && i < rows; i += 32) {
+        const __m256i bar = _mm256_set1_epi16(int16_t(least - 1));
+        const __m256i excess = _mm256_packs_epi16(
+                _mm256_subs_epu16(load256(sums + i), bar), _mm256_subs_epu16(load256(sums + i + 16), bar));
+        const __m256i none = _mm256_cmpeq_epi64(excess, _mm256_setzero_si256());
+        groups ^= uint32_t(_mm256_movemask_pd(_mm256_castsi256_pd(none))) << i / 8;
+    }
+    // Packing swaps the middle two of every four groups.
+    groups = (groups & 0x99999999) | (groups & 0x22222222) << 1 | (groups & 0x44444444) >> 1;
+    return _bzhi_u32(groups, uint32_t(rows + 7) / 8);
 }
 
 size_t bounds(
@@ -240,24 +261,32 @@ size_t bounds(
         float* out,
         uint32_t first,
         uint32_t* picked) {
-    return pick(rows, first, picked, [=, t = terms](size_t i) {
+    const BoundTerms t = terms;
+    size_t count = 0;
+    for (uint32_t groups = hopeful_groups(sums, rows, t.least_sum); groups; groups &= groups - 1) {
+        const size_t i = 8 * size_t(__builtin_ctz(groups));
         const __m256 norm = _mm256_castsi256_ps(load256(norms + i * sizeof(float)));
         const __m256 sum = _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(load128(sums + i)));
         __m256 factor = sum * t.per_sum + t.constant;
         factor += t.inner_product ? _mm256_cvtph_ps(load128(alongs + 2 * i)) * t.per_along : norm;
         const __m256 bound = t.base + norm * factor;
         _mm256_storeu_ps(out + i, bound);
-        return _mm256_cmp_ps(bound, _mm256_set1_ps(limit), _CMP_LE_OQ);
-    });
+        const __m256 passed = _mm256_cmp_ps(bound, _mm256_set1_ps(limit), _CMP_LE_OQ);
+        count += pick(passed, rows - i, first + uint32_t(i), picked + count);
+    }
+    return count;
 }
 
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
-    return pick(n, 0, picked, [=](size_t i) {
+    size_t count = 0;
+    for (size_t i = 0; i < n; i += 8) {
         const __m256 v = _mm256_loadu_ps(values + i);
-        return _mm256_and_ps(
+        const __m256 passed = _mm256_and_ps(
                 _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
                 _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
-    });
+        count += pick(passed, n - i, uint32_t(i), picked + count);
+    }
+    return count;
 }
 
 // For each byte of signs, eight words of +1 or -1.
@@ -345,7 +374,7 @@ void level_dots_of(
         __m256i total = _mm256_setzero_si256();
         for (size_t i = 0; i < padded_d;) {
             const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
-            __m256i sum = _mm256_setzero_si256();
+            Dwords sum = {};
             for (; i < end; i += 32, magnitudes += 4 * Bits) {
                 __m256i index = _mm256_setzero_si256();
                 if constexpr (Bits > 0) {
@@ -358,14 +387,11 @@ void level_dots_of(
                     const __m256i sign = _mm256_set_m128i(
                             load128(kSignWords.words[signs[kBlockRows]]),
                             load128(kSignWords.words[signs[0]]));
-                    sum = _mm256_add_epi32(
-                            sum, _mm256_madd_epi16(
-                                         _mm256_sign_epi16(words[half], sign),
-                                         load256(query + i + 16 * half)));
+                    sum += Dwords(_mm256_madd_epi16(_mm256_sign_epi16(words[half], sign), load256(query + i + 16 * half)));
                 }
             }
-            total += _mm256_cvtepi32_epi64(_mm256_castsi256_si128(sum)) +
-                     _mm256_cvtepi32_epi64(_mm256_extracti128_si256(sum, 1));
+            total += _mm256_cvtepi32_epi64(_mm256_castsi256_si128(__m256i(sum))) +
+                     _mm256_cvtepi32_epi64(_mm256_extracti128_si256(__m256i(sum), 1));
         }
         const __m128i two = _mm256_castsi256_si128(total) + _mm256_extracti128_si256(total, 1);
         out[row] = two[0] + two[1];
@@ -396,19 +422,19 @@ void route(
         float scale,
         float* out) {
     constexpr size_t kRegisters = kTileCentres / 16;
-    __m256i sums[kRegisters];
+    Words sums[kRegisters];
     for (size_t r = 0; r < kRegisters; r++) {
-        sums[r] = load256(start + 16 * r);
+        sums[r] = Words(load256(start + 16 * r));
     }
     for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
         const __m256i pair = _mm256_set1_epi32(int(query[p]));
         for (size_t r = 0; r < kRegisters; r++) {
-            sums[r] = _mm256_add_epi16(sums[r], _mm256_maddubs_epi16(pair, load256(tile + 32 * r)));
+            sums[r] += Words(_mm256_maddubs_epi16(pair, load256(tile + 32 * r)));
         }
     }
     for (size_t r = 0; r < kRegisters; r++) {
         const __m128i halves[2] = {
-                _mm256_castsi256_si128(sums[r]), _mm256_extracti128_si256(sums[r], 1)};
+                _mm256_castsi256_si128(__m256i(sums[r])), _mm256_extracti128_si256(__m256i(sums[r]), 1)};
         for (size_t half = 0, c = 16 * r; half < 2; half++, c += 8) {
             const __m256 product = floats_from_int16(halves[half]) * _mm256_loadu_ps(weights + c);
             _mm256_storeu_ps(out + c, _mm256_loadu_ps(bias + c) + product * scale);

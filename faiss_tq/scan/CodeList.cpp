@@ -1,10 +1,25 @@
 #include <faiss_tq/scan/CodeList.h>
 
+#include <cmath>
 #include <limits>
 #include <stdexcept>
 #include <utility>
 
+#include <faiss_tq/codec/half.h>
+#include <faiss_tq/kernels/aligned.h>
+
 namespace faiss_tq {
+
+namespace {
+
+constexpr auto kRelaxed = std::memory_order_relaxed;
+
+float length_of(const CodeScalars& scalars) {
+    const float along = from_half(scalars.along);
+    return scalars.norm * std::sqrt(1 + along * along);
+}
+
+} // namespace
 
 CodeList::CodeList(std::shared_ptr<PagePool> pool) : pool_(std::move(pool)) {}
 
@@ -31,9 +46,22 @@ void CodeList::swap(CodeList& other) noexcept {
     std::swap(id_data_, other.id_data_);
     std::swap(id_bytes_, other.id_bytes_);
     std::swap(pool_, other.pool_);
+    longest_ = other.longest_.exchange(longest_);
     std::swap(ids_, other.ids_);
     std::swap(short_page_, other.short_page_);
     std::swap(lender_, other.lender_);
+}
+
+float CodeList::longest() const {
+    float length = longest_.load(kRelaxed);
+    if (length < 0) {
+        length = 0;
+        for (size_t offset = 0; offset < size_; offset++) {
+            length = std::max(length, length_of(scalars(offset)));
+        }
+        longest_.store(length, kRelaxed);
+    }
+    return length;
 }
 
 void CodeList::drop_last_page() noexcept {
@@ -48,7 +76,6 @@ void CodeList::drop_last_page() noexcept {
 
 // Replaces a short last page, or starts a page after a full one.
 void CodeList::grow_last_page(size_t room) {
-    constexpr size_t kLine = 64;
     const size_t page_no = room_ / kPageRows, first = page_no * kPageRows;
     if (pages_.capacity() == page_no) {
         pages_.reserve(2 * page_no + 1);
@@ -58,8 +85,8 @@ void CodeList::grow_last_page(size_t room) {
     if (room == kPageRows) {
         data = pool_->take();
     } else {
-        storage.reset(new uint8_t[Page::bytes(pool_->layout, room) + kReadSlack + kLine]());
-        data = storage.get() + -reinterpret_cast<uintptr_t>(storage.get()) % kLine;
+        storage.reset(new uint8_t[Page::bytes(pool_->layout, room) + kReadSlack + kCacheLine]());
+        data = storage.get() + -reinterpret_cast<uintptr_t>(storage.get()) % kCacheLine;
     }
     if (size_ > first) {
         Page(pool_->layout, data, room).copy_from(page(page_no), size_ - first);
@@ -106,10 +133,14 @@ void CodeList::append(int64_t id, const uint8_t* code) {
     ids_.push_back(id);
     page(size_ / kPageRows).set(size_ % kPageRows, code);
     size_++;
+    if (const float length = longest_.load(kRelaxed); length >= 0) {
+        longest_.store(std::max(length, length_of(pool_->layout.scalars(code))), kRelaxed);
+    }
 }
 
 void CodeList::set(size_t offset, int64_t id, const uint8_t* code) {
     reserve(size_);
+    longest_.store(-1, kRelaxed);
     ids_[offset] = id;
     page(offset / kPageRows).set(offset % kPageRows, code);
 }
@@ -132,6 +163,7 @@ void CodeList::resize(size_t n) {
             append(0, zero.data());
         }
     }
+    longest_.store(-1, kRelaxed);
     size_ = n;
     ids_.resize(n);
     while (pages_.size() > page_count()) {
@@ -143,6 +175,7 @@ void CodeList::append_page(const uint8_t* data, size_t rows, const int64_t* ids)
     reserve(size_ + rows);
     page(size_ / kPageRows).copy_from(Page(pool_->layout, const_cast<uint8_t*>(data), rows), rows);
     ids_.insert(ids_.end(), ids, ids + rows);
+    longest_.store(-1, kRelaxed);
     size_ += rows;
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
@@ -56,6 +57,10 @@ class CodeList {
         page(offset / kPageRows).get(offset % kPageRows, code);
     }
 
+    /// The largest norm * sqrt(1 + along^2). For inner-product codes, that bounds the norms of the
+    /// vectors. It is worked out on first use after a removal; readers may share the call.
+    float longest() const;
+
     /// After this, nothing below throws while the list holds up to n codes.
     void reserve(size_t n);
     void append(int64_t id, const uint8_t* code);
@@ -89,6 +94,7 @@ class CodeList {
     std::vector<uint8_t*> pages_;
     const uint8_t* id_data_ = nullptr;
     size_t id_bytes_ = 8;
+    mutable std::atomic<float> longest_{-1}; ///< negative while unknown
     std::shared_ptr<PagePool> pool_;
     std::vector<int64_t> ids_;
     std::unique_ptr<uint8_t[]> short_page_; ///< holds the last page, if that is not full size

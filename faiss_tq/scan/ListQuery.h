@@ -1,11 +1,11 @@
 #pragma once
 
 #include <algorithm>
-#include <vector>
 
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/codec/half.h>
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/aligned.h>
 #include <faiss_tq/scan/ScanSettings.h>
 
 namespace faiss_tq {
@@ -47,6 +47,10 @@ class ListQuery {
         return tables_.data();
     }
 
+    /// Fits `terms()` to the codes that could cost at most `limit`. For inner product, `longest` is
+    /// the list's `CodeList::longest()`.
+    void aim(float limit, float longest);
+
     /// Turns a first-pass sum into a cost that the code is unlikely to go below.
     const BoundTerms& terms() const {
         return terms_;
@@ -67,10 +71,13 @@ class ListQuery {
  private:
     float plain_cost(int64_t level_dot, const CodeScalars& scalars) const;
 
-    std::vector<int16_t> integers_;
-    std::vector<uint8_t> tables_;
+    AlignedVector<int16_t> integers_;
+    AlignedVector<uint8_t> tables_;
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
+    float unbiased_ = 0;    ///< `terms_.constant` with no margin for the signs
+    float length_ = 0;      ///< of the centred query, in the units of a bound's factor
+    float margin_ = 0;      ///< the cascade's margin, over the root of d
     bool plain_ = false;
     float anchor_norm_ = 0; ///< not set for the centred L2 estimator, which has no use for it
 };

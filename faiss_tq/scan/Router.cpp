@@ -39,7 +39,7 @@ uint64_t sort_key(float cost, uint32_t centre) {
 
 struct Router::Query {
     std::vector<uint32_t> pairs;
-    std::vector<float> costs;
+    AlignedVector<float> costs;
     float scale, slack;
 };
 
@@ -93,8 +93,8 @@ Router::Router(
 }
 
 void Router::round_query(const float* x, Query& query) const {
-    float centred[kMaxDimension];
-    int16_t rounded[kMaxDimension];
+    alignas(kCacheLine) float centred[kMaxDimension];
+    alignas(kCacheLine) int16_t rounded[kMaxDimension];
     const Extent extent =
             kernel_.subtract(x, inner_product_ ? 0 : 1, mean_.data(), padded_d_, centred);
     const float step = step_for(extent, reach_, kQueryShift - 1);

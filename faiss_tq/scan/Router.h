@@ -5,6 +5,7 @@
 #include <vector>
 
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/aligned.h>
 
 namespace faiss_tq {
 
@@ -42,9 +43,9 @@ class Router {
 
     float reach_;                           ///< the norm that vectors are scaled to
     float longest_ = 0, coarsest_step_ = 0; ///< over the centres
-    std::vector<float> mean_, weights_, bias_;
-    std::vector<int8_t> tiles_;
-    std::vector<int16_t> starts_;
+    AlignedVector<float> mean_, weights_, bias_;
+    AlignedVector<int8_t> tiles_;
+    AlignedVector<int16_t> starts_;
 };
 
 } // namespace faiss_tq

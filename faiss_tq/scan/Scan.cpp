@@ -15,9 +15,12 @@ constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the li
 constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
 
 void prefetch(const void* data, size_t bytes) {
-    for (size_t at = 0; at < bytes; at += 64) {
-        __builtin_prefetch(static_cast<const char*>(data) + at);
+    const auto begin = reinterpret_cast<uintptr_t>(data);
+    for (uintptr_t line = begin & ~(kCacheLine - 1); line < begin + bytes; line += kCacheLine) {
+        __builtin_prefetch(reinterpret_cast<const void*>(line));
     }
+    // GCC deletes calls to a function that does nothing but prefetch.
+    asm volatile("");
 }
 
 } // namespace
@@ -45,15 +48,20 @@ ScanStats Scan::run(
             }
         }
         sort_visits();
-        for (size_t i = 0, next = 0; i < visits_.size(); i = next) {
+        // In a loop of their own, so that the cache misses overlap.
+        heads_.clear();
+        for (size_t i = 1; i < visits_.size(); i++) {
+            if (visits_[i].list_no != visits_[i - 1].list_no) {
+                const CodeList* list = corpus.peek(visits_[i].list_no);
+                heads_.push_back(list && list->size() > 0 ? list->page(0).signs : nullptr);
+            }
+        }
+        heads_.push_back(nullptr);
+        for (size_t i = 0, next = 0, turn = 0; i < visits_.size(); i = next) {
             while (next < visits_.size() && visits_[next].list_no == visits_[i].list_no) {
                 next++;
             }
-            const CodeList* following = nullptr;
-            if (next < visits_.size()) {
-                following = corpus.peek(visits_[next].list_no);
-            }
-            scan_list(&visits_[i], next - i, following);
+            scan_list(&visits_[i], next - i, heads_[turn++]);
         }
     }
     return stats_;
@@ -82,7 +90,7 @@ void Scan::sort_visits() {
     visits_.swap(sorted_);
 }
 
-void Scan::scan_list(const Visit* visits, size_t count, const CodeList* following) {
+void Scan::scan_list(const Visit* visits, size_t count, const uint8_t* following) {
     list_no_ = visits->list_no;
     list_ = &corpus_->open(list_no_);
     if (list_->size() == 0) {
@@ -90,7 +98,7 @@ void Scan::scan_list(const Visit* visits, size_t count, const CodeList* followin
     }
     const float* anchor = corpus_->anchor(list_no_);
     const size_t padded_d = context_->codec.layout.padded_d;
-    const uint8_t* after = (following && following->size() > 0 ? following : list_)->page(0).signs;
+    const uint8_t* after = following ? following : list_->page(0).signs;
     for (size_t done = 0; done < count; done += kQueryGroup) {
         const size_t lanes = std::min(kQueryGroup, count - done);
         size_t rows = 0;
@@ -124,8 +132,10 @@ void Scan::scan_list(const Visit* visits, size_t count, const CodeList* followin
 
 void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following) {
     const Kernel& kernel = context_->kernel;
+    const float longest = context_->codec.inner_product ? list_->longest() : 0;
     const uint8_t* tables[kQueryGroup];
     for (size_t i = 0; i < lanes; i++) {
+        lanes_[i].query.aim(lanes_[i].results->limit(), longest);
         tables[i] = lanes_[i].query.tables();
         lanes_[i].count = 0;
     }
@@ -146,15 +156,11 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
             if (lane.rows <= first + at) {
                 continue;
             }
-            // With no limit yet every code would be picked; the second pass chooses instead.
-            const float limit = lane.results->limit();
-            uint32_t* picked = lane.picked + lane.count;
             const size_t count = kernel.bounds(
                     sums_[i], page.norms, page.alongs, std::min(page_rows, lane.rows - first - at),
-                    lane.query.terms(), limit == Results::kNoLimit ? kBelowAll : limit,
-                    lane.bounds + at, uint32_t(at), picked);
-            if (lane.count + count <= kPrefetchRows) {
-                prefetch_rows(first, picked, count);
+                    lane.query.terms(), lane.results->limit(), lane.bounds + at, uint32_t(at), lane.picked + lane.count);
+            for (size_t j = lane.count; lane.count + count <= kPrefetchRows && j < lane.count + count; j++) {
+                prefetch_row(first + lane.picked[j]);
             }
             lane.count += count;
         }
@@ -163,58 +169,55 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
 
 void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
     if (!context_->settings.cascade) {
+        lane.count = rows;
         std::fill_n(lane.bounds, rows, kBelowAll);
         std::iota(lane.picked, lane.picked + rows, 0);
-        score(lane, first, rows);
-        return;
+    }
+    // From here on, bounds[i] belongs to picked[i].
+    for (size_t i = 0; lane.count < rows && i < lane.count; i++) {
+        lane.bounds[i] = lane.bounds[lane.picked[i]];
     }
     const Kernel& kernel = context_->kernel;
     const Results& results = *lane.results;
-    bool picked = results.limit() != Results::kNoLimit;
-    size_t count = picked ? lane.count : rows;
-    float scored = kBelowAll;
+    size_t count = lane.count, few = std::max<size_t>(results.k(), 4);
+    if (count / 3 <= few || !context_->settings.cascade) {
+        std::iota(chosen_, chosen_ + count, 0);
+        score(lane, first, count, count <= kPrefetchRows);
+        return;
+    }
     // Among many survivors the best few go first: they tighten the limit, which drops most others.
-    for (size_t few = std::max<size_t>(results.k(), 4); count / 3 > few; few *= 3) {
-        const float cut = std::min(cutoff(lane.bounds, rows, few, minima_), results.limit());
-        score(lane, first, kernel.select(lane.bounds, rows, scored, cut, lane.picked));
+    for (float scored = kBelowAll; count / 3 > few; few *= 3) {
+        const float cut = std::min(cutoff(lane.bounds, lane.count, few, minima_), results.limit());
+        score(lane, first, kernel.select(lane.bounds, lane.count, scored, cut, chosen_), false);
         scored = std::max(scored, cut);
-        count = kernel.select(lane.bounds, rows, scored, results.limit(), lane.picked);
-        picked = true;
+        count = kernel.select(lane.bounds, lane.count, scored, results.limit(), chosen_);
     }
-    if (!picked) {
-        count = kernel.select(lane.bounds, rows, scored, results.limit(), lane.picked);
-    }
-    score(lane, first, count);
+    score(lane, first, count, false);
 }
 
-void Scan::prefetch_rows(size_t first, const uint32_t* picked, size_t count) const {
-    for (size_t i = 0; i < count; i++) {
-        const size_t offset = first + picked[i], row = offset % kPageRows;
-        __builtin_prefetch(list_->id_address(offset));
-        if (!corpus_->filtered) {
-            const Page page = list_->page(offset / kPageRows);
-            __builtin_prefetch(page.gains + row * sizeof(uint16_t));
-            prefetch(page.bits(row).magnitudes, page.layout.magnitude_bytes);
-        }
+inline void Scan::prefetch_row(size_t offset) const {
+    __builtin_prefetch(list_->id_address(offset));
+    if (!corpus_->filtered) {
+        const Page page = list_->page(offset / kPageRows);
+        __builtin_prefetch(page.gains + offset % kPageRows * sizeof(uint16_t));
+        prefetch(page.bits(offset % kPageRows).magnitudes, page.layout.magnitude_bytes);
     }
 }
 
-void Scan::score(Lane& lane, size_t first, size_t count) {
+void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
     const Codec& codec = context_->codec;
     Results& results = *lane.results;
-    // The first pass has asked for its survivors already, unless there were many.
-    size_t fetched = count == lane.count && count <= kPrefetchRows ? count : 0;
-    for (size_t next = 0; next < count;) {
-        const size_t ahead = std::min(count, next + kPrefetchRows);
-        prefetch_rows(first, lane.picked + fetched, ahead - std::min(ahead, fetched));
-        fetched = std::max(fetched, ahead);
+    for (size_t next = 0, fetched = prefetched ? count : 0; next < count;) {
+        for (; fetched < std::min(count, next + kPrefetchRows); fetched++) {
+            prefetch_row(first + lane.picked[chosen_[fetched]]);
+        }
 
         RowBits rows[kScoreGroup];
         CodeScalars scalars[kScoreGroup];
         size_t offsets[kScoreGroup], n = 0;
         for (; next < count && n < kScoreGroup; next++) {
-            const size_t offset = first + lane.picked[next];
-            if (lane.bounds[lane.picked[next]] > results.limit() ||
+            const size_t offset = first + lane.picked[chosen_[next]];
+            if (lane.bounds[chosen_[next]] > results.limit() ||
                 (corpus_->filtered && !corpus_->admits(list_->id(offset)))) {
                 continue;
             }

@@ -79,16 +79,16 @@ class Scan {
         Results* results;
         size_t rows;
         size_t count; ///< of `picked`
-        float bounds[kRunRows];
-        uint32_t picked[kRunRows + kBlockRows];
+        alignas(kCacheLine) float bounds[kRunRows];
+        uint32_t picked[kRunRows + kBlockRows]; ///< the survivors, as rows of the run
     };
 
     void sort_visits();
-    void scan_list(const Visit* visits, size_t count, const CodeList* following);
+    void scan_list(const Visit* visits, size_t count, const uint8_t* following);
     void first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following);
     void second_pass(Lane& lane, size_t first, size_t rows);
-    void score(Lane& lane, size_t first, size_t count);
-    void prefetch_rows(size_t first, const uint32_t* picked, size_t count) const;
+    void score(Lane& lane, size_t first, size_t count, bool prefetched);
+    void prefetch_row(size_t offset) const;
 
     const ScanContext* context_ = nullptr;
     Corpus* corpus_ = nullptr;
@@ -101,7 +101,9 @@ class Scan {
     std::vector<Visit> visits_, sorted_;
     std::vector<uint32_t> starts_;
     std::vector<float> minima_;
-    alignas(64) uint16_t sums_[kQueryGroup][kPageRows];
+    std::vector<const uint8_t*> heads_; ///< where each list of a round starts
+    uint32_t chosen_[kRunRows];         ///< the survivors to score next, by their number
+    alignas(kCacheLine) uint16_t sums_[kQueryGroup][kPageRows];
     Lane lanes_[kQueryGroup];
 };
 

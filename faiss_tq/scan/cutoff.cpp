@@ -4,24 +4,64 @@
 #include <limits>
 
 #include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/codec/Float4.h>
 
 namespace faiss_tq {
 
+namespace {
+
+constexpr float kLargest = std::numeric_limits<float>::max();
+constexpr size_t kStripe = 32; // groups whose minima stay in registers together
+
+Float4 lesser(Float4 value, Float4 least) {
+    return value < least ? value : least;
+}
+
+void group_minima(const float* values, size_t n, size_t groups, float* minima) {
+    const size_t whole = n / groups * groups;
+    for (size_t stripe = 0; stripe < groups; stripe += kStripe) {
+        Float4 least[kStripe / 4];
+        std::fill_n(least, kStripe / 4, Float4{} + kLargest);
+        for (size_t i = stripe; i < whole; i += groups) {
+            for (size_t j = 0; j < kStripe / 4; j++) {
+                least[j] = lesser(load4(values + i + 4 * j), least[j]);
+            }
+        }
+        std::memcpy(minima + stripe, least, sizeof(least));
+    }
+    for (size_t i = 0; i < n - whole; i++) {
+        minima[i] = values[whole + i] < minima[i] ? values[whole + i] : minima[i];
+    }
+}
+
+} // namespace
+
 float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratch) {
-    constexpr float kLargest = std::numeric_limits<float>::max();
     if (k > n) {
         return kLargest;
     }
-    const size_t groups = std::min(n, round_up(3 * k, 32));
-    scratch.assign(groups, kLargest);
+    const size_t groups = round_up(std::min(n, 3 * k), kStripe), filled = std::min(n, groups);
+    scratch.resize(groups);
     float* minima = scratch.data();
-    for (size_t first = 0; first < n; first += groups) {
-        const size_t count = std::min(groups, n - first);
-        for (size_t i = 0; i < count; i++) {
-            minima[i] = values[first + i] < minima[i] ? values[first + i] : minima[i];
-        }
+    group_minima(values, n, groups, minima);
+    float low = *std::min_element(minima, minima + filled);
+    if (k == 1) {
+        return low;
     }
-    std::nth_element(minima, minima + k - 1, minima + groups);
+    // Bisection has no branch to mispredict, and it nearly always lands close enough to k.
+    float high = *std::max_element(minima, minima + filled);
+    for (int step = 0; step < 12; step++) {
+        const float middle = low / 2 + high / 2;
+        uint32_t count = 0;
+        for (size_t i = 0; i < filled; i++) {
+            count += minima[i] <= middle;
+        }
+        if (count - k <= k / 8) {
+            return middle;
+        }
+        (count < k ? low : high) = middle;
+    }
+    std::nth_element(minima, minima + k - 1, minima + filled);
     return minima[k - 1];
 }
 
