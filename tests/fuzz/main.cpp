@@ -1,0 +1,65 @@
+#include <unistd.h>
+
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+
+#include "fuzz.h"
+
+// Sanitizers abort, so that the handler below names the case. No case needs a large allocation.
+extern "C" const char* __asan_default_options() {
+    return "abort_on_error=1:max_allocation_size_mb=256:quarantine_size_mb=32";
+}
+extern "C" const char* __ubsan_default_options() {
+    return "abort_on_error=1:halt_on_error=1:print_stacktrace=1";
+}
+
+namespace fuzz {
+
+namespace {
+
+/// A case takes milliseconds, so one that lasts this long does not end.
+constexpr unsigned kHangSeconds = 120;
+
+std::string description;
+
+void report(int) {
+    [[maybe_unused]] const auto written = write(2, description.data(), description.size());
+    _exit(1);
+}
+
+} // namespace
+
+void describe(const std::string& step) {
+    description += step + "\n";
+}
+
+void expect(bool holds, const std::string& promise) {
+    if (!holds) {
+        describe("broken promise: " + promise);
+        std::abort();
+    }
+}
+
+} // namespace fuzz
+
+int main(int argc, char** argv) {
+    const std::string target = argc == 4 ? argv[1] : "";
+    if (target != "reader" && target != "factory") {
+        std::fprintf(stderr, "usage: fuzz reader|factory FIRST_SEED COUNT\n");
+        return 2;
+    }
+    std::signal(SIGABRT, fuzz::report);
+    std::signal(SIGALRM, fuzz::report);
+    const size_t first = std::stoull(argv[2]), count = std::stoull(argv[3]);
+    size_t accepted = 0;
+    for (size_t seed = first; seed < first + count; seed++) {
+        fuzz::description = "FAILED: fuzz " + target + " " + std::to_string(seed) + " 1\n";
+        fuzz::Random random(seed);
+        alarm(fuzz::kHangSeconds);
+        accepted += target == "reader" ? fuzz::reader_case(random) : fuzz::factory_case(random);
+    }
+    fuzz::description = "FAILED after the last case\n";
+    std::printf("%s: %zu cases, %zu accepted and exercised\n", target.c_str(), count, accepted);
+    fuzz::expect(count < 100 || (0 < accepted && accepted < count), "cases reach both outcomes");
+}

@@ -1,0 +1,210 @@
+// Damages saved indexes. Most cases then get right checksums, to reach the checks behind those.
+#include <algorithm>
+#include <cstdio>
+#include <cstring>
+#include <memory>
+
+#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/factory.h>
+#include <faiss_tq/index/io.h>
+#include <faiss_tq/index/io/SectionReader.h>
+#include <faiss_tq/index/io/SectionWriter.h>
+#include <faiss_tq/index/io/crc32c.h>
+#include <faiss_tq/index/tree.h>
+
+#include "fuzz.h"
+
+namespace fuzz {
+
+namespace {
+
+namespace io = faiss_tq::io;
+using Bytes = std::vector<uint8_t>;
+
+struct Section {
+    std::string tag;
+    Bytes bytes;
+};
+using Sections = std::vector<Section>;
+
+Sections take_apart(const faiss::Index& index) {
+    faiss::VectorIOWriter writer;
+    faiss_tq::write_index(&index, &writer);
+    faiss::VectorIOReader reader;
+    reader.data = writer.data;
+    reader.rp = io::kTagBytes;
+    io::Source source(reader);
+    io::SectionReader in(source);
+    Sections sections;
+    for (io::Tag tag; (tag = in.begin_any()) != io::kEndTag;) {
+        sections.push_back({std::string(tag), in.bytes()});
+    }
+    return sections;
+}
+
+Bytes seal(const Sections& sections) {
+    faiss::VectorIOWriter writer;
+    io::SectionWriter out(writer);
+    for (const Section& section : sections) {
+        out.record(section.tag, {section.bytes});
+    }
+    out.finish();
+    return writer.data;
+}
+
+std::vector<Sections> make_corpus() {
+    struct Recipe {
+        const char* description;
+        int d;
+        size_t n;
+        faiss::DirectMap::Type map = faiss::DirectMap::NoMap;
+        faiss::MetricType metric = faiss::METRIC_L2;
+    };
+    const std::vector<Recipe> recipes = {
+            {"TQ1", 1, 40},
+            {"TQ4s", 12, 300},
+            {"IDMap2,TQ8", 12, 33},
+            {"IVF4,TQ4s", 12, 0},
+            {"IVF4,TQ4s", 12, 200, faiss::DirectMap::Array},
+            {"IVF2,TQ3", 35, 600, faiss::DirectMap::Hashtable, faiss::METRIC_INNER_PRODUCT},
+            {"IVF4_HNSW4,TQ2s", 12, 200},
+            {"IVF4,TQ4s_adaptive", 12, 0},
+            {"IVF4,TQ4s_adaptive", 12, 100, faiss::DirectMap::Hashtable},
+            {"IVF4,TQ2_adaptive", 12, 700, faiss::DirectMap::NoMap, faiss::METRIC_INNER_PRODUCT},
+            {"IVF4,TQ4s,RFlat", 12, 200},
+            {"IDMap,PCA8,IVF4,TQ2,Refine(TQ8)", 12, 200},
+    };
+    Random random(0);
+    std::vector<Sections> corpus;
+    for (const auto& [description, d, n, map, metric] : recipes) {
+        const std::unique_ptr<faiss::Index> index(faiss_tq::index_factory(d, description, metric));
+        auto* ivf = const_cast<faiss_tq::IndexIVFTQ*>(
+                dynamic_cast<const faiss_tq::IndexIVFTQ*>(faiss_tq::leaves(index.get())[0]));
+        const std::vector<float> x = random.vectors(n, d);
+        if (!index->is_trained && n > 0) {
+            index->train(faiss::idx_t(n), x.data());
+        }
+        if (ivf != nullptr) {
+            ivf->nprobe = 3;
+            ivf->set_direct_map_type(map);
+        }
+        if (map == faiss::DirectMap::Hashtable || description[1] == 'D') {
+            // Repeated and wide ids, which the file stores in other ways.
+            std::vector<faiss::idx_t> ids;
+            while (ids.size() < n) {
+                ids.push_back(faiss::idx_t(ids.size() % 97) << (ids.size() == 50 ? 40 : 0));
+            }
+            index->add_with_ids(faiss::idx_t(n), x.data(), ids.data());
+        } else if (n > 0) {
+            index->add(faiss::idx_t(n), x.data());
+        }
+        corpus.push_back(take_apart(*index));
+        if (map == faiss::DirectMap::Array) {
+            ivf->replace_invlists(nullptr);
+            corpus.push_back(take_apart(*index));
+        }
+    }
+    return corpus;
+}
+
+void mutate_bytes(Bytes& bytes, Random& random) {
+    static const std::vector<uint64_t> telling = {
+            0,          1,          2,          8,          31,
+            255,        257,        16385,      0x7f7fffff, 0x7f800000,
+            0x7fc00000, 0x7fffffff, 0x80000000, 0xffffffff, uint64_t(1) << 32,
+            1ull << 55, 1ull << 63, ~0ull >> 1, ~0ull,      0x7fefffffffffffff};
+    if (bytes.empty() || random.one_in(10)) {
+        const size_t size = bytes.size() + random.below(33);
+        bytes.resize(random.one_in(4) ? random.below(size + 1) : size - std::min<size_t>(size, 16));
+        return;
+    }
+    const size_t at = random.below(random.one_in(2) ? bytes.size() : (bytes.size() - 1) % 64 + 1);
+    describe("  at byte " + std::to_string(at));
+    if (random.one_in(2)) {
+        const size_t width = std::min(size_t(1) << random.below(4), bytes.size() - at);
+        std::memcpy(&bytes[at], &random.pick(telling), width);
+    } else if (random.one_in(2)) {
+        bytes[at] ^= uint8_t(1 << random.below(8));
+    } else {
+        bytes[at] += random.one_in(2) ? 1 : -1;
+    }
+}
+
+void mutate(Sections& sections, const std::vector<Sections>& corpus, Random& random) {
+    const size_t at = random.below(sections.size());
+    Section& section = sections[at];
+    describe("section " + std::to_string(at) + ", " + section.tag);
+    // FAISS parses its own sections, so those are only exchanged for other sound ones.
+    if (section.tag == "TREE" || section.tag == "INVL" || random.one_in(6)) {
+        for (const Section& other : random.pick(corpus)) {
+            if (other.tag == section.tag && !random.one_in(3)) {
+                section.bytes = other.bytes;
+            }
+        }
+    } else if (random.one_in(20)) {
+        sections.insert(sections.begin() + long(at), random.pick(random.pick(corpus)));
+    } else if (random.one_in(20)) {
+        sections.erase(sections.begin() + long(at));
+    } else {
+        mutate_bytes(section.bytes, random);
+    }
+}
+
+/// Returns null if the file is refused.
+std::unique_ptr<faiss::Index> load(const Bytes& bytes, bool from_file, int flags) {
+    describe(
+            "load " + std::string(from_file ? "a file" : "a stream") + " with flags " +
+            std::to_string(flags));
+    faiss::VectorIOReader reader;
+    reader.data = bytes;
+    const auto close = [](FILE* file) { std::fclose(file); };
+    const std::unique_ptr<FILE, decltype(close)> file(from_file ? std::tmpfile() : nullptr, close);
+    if (from_file) {
+        expect(file && std::fwrite(bytes.data(), 1, bytes.size(), file.get()) == bytes.size(),
+               "a temporary file can be written");
+        std::rewind(file.get());
+    }
+    try {
+        return std::unique_ptr<faiss::Index>(
+                from_file ? faiss_tq::read_index(file.get(), flags)
+                          : faiss_tq::read_index(&reader, flags));
+    } catch (const faiss::FaissException&) {
+        return nullptr;
+    }
+}
+
+} // namespace
+
+bool reader_case(Random& random) {
+    static const std::vector<Sections> corpus = make_corpus();
+    Sections sections = random.pick(corpus);
+
+    if (random.one_in(8)) {
+        Bytes bytes = seal(sections);
+        expect(io::crc32c(7, bytes.data(), bytes.size()) ==
+                       io::crc32c_portable(7, bytes.data(), bytes.size()),
+               "every processor gets the same checksum");
+        expect(load(bytes, random.one_in(2), 0) != nullptr, "a sound file loads");
+        const size_t at = io::kTagBytes + random.below(bytes.size() - io::kTagBytes);
+        if (random.one_in(2)) {
+            bytes.resize(at);
+        } else {
+            bytes[at] ^= uint8_t(1 + random.below(255));
+        }
+        expect(load(bytes, random.one_in(2), 0) == nullptr, "damage is noticed");
+        return false;
+    }
+
+    for (size_t count = 1 + random.below(3) / 2 + random.below(8) / 7; count > 0; count--) {
+        mutate(sections, corpus, random);
+    }
+    const bool from_file = random.one_in(2);
+    const int flags = random.pick<int>({0, faiss::IO_FLAG_MMAP, faiss::IO_FLAG_MMAP_IFC});
+    const std::unique_ptr<faiss::Index> index = load(seal(sections), from_file, flags * from_file);
+    if (index) {
+        exercise(*index, random);
+    }
+    return index != nullptr;
+}
+
+} // namespace fuzz
