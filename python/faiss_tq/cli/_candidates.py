@@ -1,8 +1,9 @@
 """Which indexes to compare, and how they are built on the same centroids."""
 
 import math
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from time import perf_counter
 
 import faiss
@@ -17,6 +18,8 @@ from faiss_tq.cli._task import METRICS, Task
 _TRAINING_PER_LIST = 50
 _TRAINING_AT_LEAST = 10_000
 _ADD_ROWS = 16_384
+# At FAISS's default of 1, re-ranking only reorders the same k results.
+_K_FACTOR = 4
 
 
 def default_nlist(size: int) -> int:
@@ -33,7 +36,11 @@ def pq_codes(d: int) -> list[str]:
 
 
 def factory_string(metric: str, nlist: int, code: str) -> str:
-    return f"{'L2norm,' if metric == 'cosine' else ''}IVF{nlist},{code}"
+    if metric != "cosine":
+        return f"IVF{nlist},{code}"
+    # FAISS puts a refinement outside the leading transform, so it needs one of its own.
+    code = re.sub(r",Refine\((?!L2norm)", ",Refine(L2norm,", code.replace("RFlat", "Refine(Flat)"))
+    return f"L2norm,IVF{nlist},{code}"
 
 
 def empty_index(d: int, metric: str, factory: str) -> faiss.Index:
@@ -60,12 +67,13 @@ def build(
     The bytes are what adding vectors adds to the file: codes and ids, not centroids or codebooks.
     """
     index = empty_index(task.base.shape[1], task.metric, factory)
-    ivf = faiss.downcast_index(faiss.extract_index_ivf(index))
-    ivf.quantizer.add(centroids)
+    faiss.extract_index_ivf(index).quantizer.add(centroids)
+    if isinstance(index, faiss.IndexRefine):
+        index.k_factor = _K_FACTOR
 
     progress.show(f"{factory}: training")
     start = perf_counter()
-    with _quick_pq_training(ivf) if hasattr(ivf, "pq") else nullcontext():
+    with _quick_pq_training(index):
         index.train(_training_set(task, len(centroids)))
     seconds = perf_counter() - start
     empty_bytes = faiss.serialize_index(index).size
@@ -84,8 +92,12 @@ def _training_set(task: Task, nlist: int) -> NDArray[np.float32]:
 
 
 @contextmanager
-def _quick_pq_training(ivf: faiss.IndexIVFPQ) -> Iterator[None]:
+def _quick_pq_training(index: faiss.Index) -> Iterator[None]:
     """Below this threshold of input size, FAISS trains a codebook in a loop ten times slower."""
+    ivf = faiss.downcast_index(faiss.extract_index_ivf(index))
+    if not isinstance(ivf, faiss.IndexIVFPQ | faiss.IndexIVFPQFastScan):
+        yield
+        return
     ivf.pq.cp.min_points_per_centroid = 1
     threshold = faiss.cvar.distance_compute_blas_threshold
     faiss.cvar.distance_compute_blas_threshold = 0

@@ -14,7 +14,10 @@ from faiss_tq.cli._task import Task
 
 @dataclass(frozen=True)
 class Curve:
+    """`k_factor` is None unless the index re-ranks."""
+
     factory: str
+    k_factor: float | None
     bytes_per_vector: float
     build_seconds: float
     points: list[Point]
@@ -24,6 +27,7 @@ class Curve:
 class Choice:
     factory: str
     nprobe: int
+    k_factor: float | None
     recall: float
     queries_per_second: float
     bytes_per_vector: float
@@ -68,7 +72,8 @@ def compare(
         factory = _candidates.factory_string(task.metric, plan.nlist, code)
         index, size, seconds = _candidates.build(task, factory, centroids, progress)
         sweep = Sweep(index, factory, task, plan.threads, progress)
-        curves.append(Curve(factory, size, seconds, sweep.points(plan.nprobes, plan.target_recall)))
+        points = sweep.points(plan.nprobes, plan.target_recall)
+        curves.append(Curve(factory, getattr(index, "k_factor", None), size, seconds, points))
         del index, sweep
     return Comparison(
         source=source,
@@ -97,6 +102,7 @@ def choose(curves: Sequence[Curve], target: float) -> Choice | None:
                 Choice(
                     curve.factory,
                     point.nprobe,
+                    curve.k_factor,
                     point.recall,
                     point.queries_per_second,
                     curve.bytes_per_vector,

@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
         progress.show(f"reading {args.vectors.name}")
         vectors, total, distance = _sample_vectors(args.vectors, args.size, args.array)
         metric = args.metric or _metric_of(args.vectors, distance)
-        plan = _plan(args, *vectors.shape, metric)
+        plan = _plan(args, len(vectors), vectors.shape[1], metric)
         task = hold_out(vectors, metric, args.k, args.queries, progress)
         if plan.nlist > len(task.base):
             raise ValueError(

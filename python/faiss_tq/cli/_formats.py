@@ -185,7 +185,8 @@ class _Hdf5Rows:
 
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset
-        self.shape, self.dtype = dataset.shape or (), dataset.dtype
+        self.shape: tuple[int, ...] = dataset.shape or ()
+        self.dtype = dataset.dtype
 
     def __getitem__(self, rows: Any) -> Any:
         span = max(1, self._RANGE_BYTES // (self.shape[1] * self.dtype.itemsize))

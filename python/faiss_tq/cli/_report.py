@@ -87,6 +87,8 @@ def _advice(c: Comparison) -> Iterator[str]:
     yield ""
     yield f'    index = faiss.index_factory({c.d}, "{c.choice.factory}", faiss.{metric})'
     yield f"    faiss.extract_index_ivf(index).nprobe = {c.choice.nprobe}"
+    if c.choice.k_factor is not None:
+        yield f"    index.k_factor = {c.choice.k_factor:g}"
 
 
 def _plot(c: Comparison, path: Path) -> None:

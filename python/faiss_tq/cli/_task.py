@@ -80,7 +80,9 @@ def _radii(
             yield base[start : start + _BLOCK_ROWS] - origin
 
     # Twice as many as needed, so that float64 settles what float32 leaves close.
-    _, nearest = knn_ground_truth(queries - origin, blocks(), 2 * k, METRICS[metric], ngpu=0)
+    _, nearest = knn_ground_truth(  # type: ignore[no-untyped-call]
+        queries - origin, blocks(), 2 * k, METRICS[metric], ngpu=0
+    )
     return np.sort(_distances(base, queries, nearest, metric), axis=1)[:, k - 1]
 
 
