@@ -1,0 +1,17 @@
+float:
+  any:
+    - name: faiss-tq
+      module: ann_benchmarks.algorithms.faiss_tq
+      constructor: FaissTQ
+      docker_tag: ann-benchmarks-faiss_tq
+      disabled: false
+      base_args: ["@metric"]
+      # args: the code, and the lists for each square root of the set's size.
+      # query_args: nprobe, and k_factor where the code re-ranks.
+      run_groups:
+        codes_only:
+          args: [[TQ4s, TQ8], [1, 4]]
+          query_args: [[1, 2, 4, 8, 16, 32, 64, 128, 256]]
+        reranked:
+          args: [["TQ4,RFlat"], [1, 4]]
+          query_args: [[4, 8, 16, 32, 64, 128, 256, 512], [2, 4]]

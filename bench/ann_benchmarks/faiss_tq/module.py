@@ -1,0 +1,72 @@
+"""The entry for ann-benchmarks. Copy this folder into its `ann_benchmarks/algorithms/`."""
+
+import math
+import os
+from typing import Any
+
+import faiss
+import numpy as np
+from ann_benchmarks.algorithms.base.module import BaseANN  # type: ignore[import-not-found]
+from numpy.typing import NDArray
+
+import faiss_tq
+
+_METRICS = {"euclidean": faiss.METRIC_L2, "angular": faiss.METRIC_INNER_PRODUCT}
+_TRAINING_PER_LIST = 100
+_ADD_ROWS = 16_384
+_STATS = faiss.cvar.indexIVF_stats  # type: ignore[attr-defined]
+
+
+class FaissTQ(BaseANN):  # type: ignore[misc]
+    """`IVF<n>,<code>`, where n is `lists_per_root` times the square root of the set's size."""
+
+    def __init__(self, metric: str, code: str, lists_per_root: float) -> None:
+        if metric not in _METRICS:
+            raise ValueError(f"the metric is {metric!r}; it must be one of {list(_METRICS)}")
+        self._metric, self._code, self._lists_per_root = metric, code, lists_per_root
+        # A container gets one CPU from the harness, but --local pins none.
+        faiss.omp_set_num_threads(1)
+
+    def fit(self, vectors: NDArray[Any]) -> None:
+        size, d = vectors.shape
+        nlist = min(size, round(self._lists_per_root * math.sqrt(size)))
+        self._factory = f"IVF{nlist},{self._code}"
+        self._index = faiss_tq.index_factory(d, self._factory, _METRICS[self._metric])
+        self._ivf = faiss.extract_index_ivf(self._index)
+        sample = np.random.default_rng(0).permutation(size)[: _TRAINING_PER_LIST * nlist]
+        self._index.train(self._prepared(vectors[sample]))
+        for row in range(0, size, _ADD_ROWS):
+            self._index.add(self._prepared(vectors[row : row + _ADD_ROWS]))
+        self.set_query_arguments(1)
+
+    def set_query_arguments(self, nprobe: int, k_factor: float | None = None) -> None:
+        """`k_factor` is for a code that re-ranks, such as `TQ4,RFlat`."""
+        settings = f"nprobe={nprobe}" + ("" if k_factor is None else f",k_factor_rf={k_factor}")
+        faiss.ParameterSpace().set_index_parameters(self._index, settings)  # type: ignore[arg-type]
+        self.name = f"FaissTQ({self._factory}, {settings})"
+        _STATS.reset()
+
+    def query(self, vector: NDArray[Any], k: int) -> NDArray[np.int64]:
+        # A query's length does not change its ranking by inner product, so it stays as it is.
+        labels: NDArray[np.int64] = self._index.search(vector[None], k)[1][0]
+        return labels if labels[-1] >= 0 else labels[labels >= 0]
+
+    def batch_query(self, vectors: NDArray[Any], k: int) -> None:
+        faiss.omp_set_num_threads(len(os.sched_getaffinity(0)))
+        try:
+            self._labels = self._index.search(vectors, k)[1]
+        finally:
+            faiss.omp_set_num_threads(1)
+
+    def get_batch_results(self) -> list[NDArray[np.int64]]:
+        return [labels[labels >= 0] for labels in self._labels]
+
+    def get_additional(self) -> dict[str, int]:
+        return {"dist_comps": _STATS.ndis + _STATS.nq * self._ivf.nlist}
+
+    def _prepared(self, vectors: NDArray[Any]) -> NDArray[np.float32]:
+        """A copy, since the harness measures the results against its own array."""
+        copy = np.array(vectors, dtype=np.float32, order="C")
+        if self._metric == "angular":
+            faiss.normalize_L2(copy)
+        return copy
