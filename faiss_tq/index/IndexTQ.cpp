@@ -241,6 +241,44 @@ void IndexTQ::reconstruct(idx_t key, float* recons) const {
     codec->reconstruct(code.data(), codec->origin(), recons);
 }
 
+// The base class's would throw inside an OpenMP region, and so abort.
+void IndexTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {
+    check_unchanged(*this, *codec);
+    const IndexLock::Reading reading(lock);
+    const auto size = idx_t(codes.size());
+    if (ni != 0 && (i0 < 0 || ni < 0 || ni > size - i0)) {
+        throw faiss::FaissException(
+                "cannot reconstruct " + std::to_string(ni) + " ids from " + std::to_string(i0) +
+                " on; ntotal is " + std::to_string(size));
+    }
+    parallel_slices(size_t(ni), 256, [&](size_t first, size_t count) {
+        std::vector<uint8_t> code(sa_code_size());
+        for (size_t i = first; i < first + count; i++) {
+            codes.get(size_t(i0) + i, code.data());
+            codec->reconstruct(code.data(), codec->origin(), recons + i * codec->layout.d);
+        }
+    });
+}
+
+void IndexTQ::permute_entries(const idx_t* perm) {
+    const IndexLock::Writing writing(lock);
+    CodeList permuted(std::make_shared<PagePool>(codec->layout));
+    permuted.reserve(codes.size());
+    std::vector<bool> taken(codes.size(), false);
+    std::vector<uint8_t> code(sa_code_size());
+    for (size_t i = 0; i < taken.size(); i++) {
+        const size_t from = checked_position(*this, perm[i]);
+        if (taken[from]) {
+            throw faiss::FaissException("the permutation repeats id " + std::to_string(from));
+        }
+        taken[from] = true;
+        codes.get(from, code.data());
+        permuted.append(idx_t(i), code.data());
+    }
+    const IndexLock::Committing committing(lock);
+    std::swap(codes, permuted);
+}
+
 size_t IndexTQ::sa_code_size() const {
     return codec->layout.code_size;
 }

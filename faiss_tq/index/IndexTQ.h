@@ -50,6 +50,9 @@ struct IndexTQ : faiss::Index, TQSettings {
             const faiss::SearchParameters* params = nullptr) const override;
     faiss::DistanceComputer* get_distance_computer() const override;
     void reconstruct(faiss::idx_t key, float* recons) const override;
+    void reconstruct_n(faiss::idx_t i0, faiss::idx_t ni, float* recons) const override;
+    /// Vector i becomes what vector perm[i] was, as in faiss::IndexFlatCodes.
+    void permute_entries(const faiss::idx_t* perm);
 
     size_t sa_code_size() const override;
     void sa_encode(faiss::idx_t n, const float* x, uint8_t* bytes) const override;

@@ -36,6 +36,9 @@ class Partners {
         if (a.nlist != b.nlist || a.by_residual != b.by_residual) {
             throw FaissException("the two indexes differ in nlist or by_residual");
         }
+        if (a.invlists == b.invlists) {
+            throw FaissException("the two indexes share their inverted lists");
+        }
         std::vector<float> ours(size_t(a.d)), theirs(size_t(a.d));
         for (size_t list_no = 0; a.quantizer != b.quantizer && list_no < a.nlist; list_no++) {
             a.quantizer->reconstruct(idx_t(list_no), ours.data());
@@ -58,13 +61,28 @@ void check_no_direct_maps(const IndexIVFTQ& a, const IndexIVFTQ& b) {
     }
 }
 
-// `append` returns how many entries it gave to the index; if it throws, they are taken back.
+// FAISS checks none of this: it would divide by zero, or read past the end of a list.
+void check_subset(int subset_type, idx_t a1, idx_t a2, idx_t stored) {
+    constexpr int kIdModulo = 1, kElementRange = 2, kListFraction = 3;
+    if ((subset_type == kIdModulo || subset_type == kListFraction) && (a2 < 0 || a2 >= a1)) {
+        throw FaissException("copy_subset_to needs 0 <= a2 < a1 for this kind of subset");
+    }
+    if (subset_type == kElementRange && (a1 < 0 || a1 > a2 || a2 > stored)) {
+        throw FaissException(
+                "copy_subset_to needs 0 <= a1 <= a2 <= ntotal for a range of elements");
+    }
+}
+
+// Counts what `append` gives to the index's lists, since FAISS miscounts a short range of elements.
+// If it throws, the entries are taken back.
 template <class Append>
 void append_or_undo(IndexIVFTQ& index, const Append& append) {
     AppendLog log(index, index.nlist);
     try {
         const IndexLock::Committing committing(index.lock);
-        index.ntotal += idx_t(append());
+        const size_t before = index.invlists->compute_ntotal();
+        append();
+        index.ntotal += idx_t(index.invlists->compute_ntotal() - before);
     } catch (...) {
         log.undo();
         throw;
@@ -83,6 +101,7 @@ void IndexIVFTQ::merge_from(faiss::Index& other_index, idx_t add_id) {
     auto& other = const_cast<IndexIVFTQ&>(checked_partner(*this, other_index, "merge_from"));
     const Partners partners(*this, other);
     check_no_direct_maps(*this, other);
+    const idx_t unlisted = other.ntotal - idx_t(other.invlists->compute_ntotal());
     // Not InvertedLists::merge_from: it aborts if a list throws, and empties its source as it goes.
     append_or_undo(*this, [&] {
         for (size_t list_no = 0; list_no < nlist; list_no++) {
@@ -95,11 +114,12 @@ void IndexIVFTQ::merge_from(faiss::Index& other_index, idx_t add_id) {
                     list_no, ids.size(), ids.data(),
                     faiss::InvertedLists::ScopedCodes(other.invlists, list_no).get());
         }
-        return other.ntotal;
+        // Read-only lists refuse here, and the merge is undone.
+        const IndexLock::Committing committing(other.lock);
+        other.invlists->reset();
+        other.ntotal = 0;
+        ntotal += unlisted;
     });
-    const IndexLock::Committing committing(other.lock);
-    other.invlists->reset();
-    other.ntotal = 0;
 }
 
 void IndexIVFTQ::copy_subset_to(
@@ -113,15 +133,10 @@ void IndexIVFTQ::copy_subset_to(
         throw FaissException(
                 "copy_subset_to does not keep the target's direct map; turn it off first");
     }
-    // FAISS divides by a1 for these two kinds of subset, and by ntotal for a range of elements.
-    constexpr int kIdModulo = 1, kListFraction = 3;
-    if ((subset_type == kIdModulo || subset_type == kListFraction) && a1 < 1) {
-        throw FaissException("copy_subset_to needs a1 of at least 1 for this kind of subset");
-    }
+    check_subset(subset_type, a1, a2, idx_t(invlists->compute_ntotal()));
     if (invlists->compute_ntotal() > 0) {
-        append_or_undo(other, [&] {
-            return invlists->copy_subset_to(*other.invlists, subset_type, a1, a2);
-        });
+        append_or_undo(
+                other, [&] { invlists->copy_subset_to(*other.invlists, subset_type, a1, a2); });
     }
 }
 

@@ -58,8 +58,17 @@ void IndexIVFTQ::search1(
         const float* x, faiss::ResultHandler& handler, faiss::SearchParameters* params) const {
     const IndexLock::Reading reading(lock);
     check_usable();
+    const auto* given = dynamic_cast<const faiss::SearchParametersIVF*>(params);
+    if (params != nullptr && given == nullptr) {
+        throw faiss::FaissException("an IndexIVFTQ takes SearchParametersIVF or its subclasses");
+    }
+    // The base class reads nprobe as a count of lists, which on an adaptive index it is not.
+    SearchParametersIVFTQ scaled;
+    static_cast<ScanSettings&>(scaled) = scan_context(*codec, *this, params).settings;
+    scaled.nprobe = lists_to_probe(given ? given->nprobe : nprobe);
+    scaled.quantizer_params = given ? given->quantizer_params : nullptr;
     if (has_centroids() && codec->accepts(x)) {
-        faiss::IndexIVF::search1(x, handler, params);
+        faiss::IndexIVF::search1(x, handler, &scaled);
     }
 }
 
