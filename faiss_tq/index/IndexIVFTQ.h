@@ -32,8 +32,8 @@ struct AdaptiveState {
  * trained.
  *
  * Any thread may search while another adds, removes, refreshes or saves. A call that throws
- * changes nothing, except that an interrupted `add_with_ids` on an adaptive index keeps the rows
- * that it had finished.
+ * changes nothing, with one exception: an interrupted add to an adaptive index keeps the rows that
+ * it had finished if one of their ids is in the index twice.
  */
 struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
     using idx_t = faiss::idx_t;

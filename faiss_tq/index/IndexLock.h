@@ -23,11 +23,12 @@ class IndexLock {
 
      private:
         IndexLock& lock_;
+        const IndexLock* outer_;
     };
 
     class Writing {
      public:
-        /// Throws if this thread is writing already, as from a progress callback.
+        /// Throws if this thread holds the lock already, as in a callback.
         explicit Writing(IndexLock& lock);
         Writing(const Writing&) = delete;
         ~Writing();

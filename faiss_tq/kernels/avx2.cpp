@@ -172,7 +172,8 @@ void agree_tile(
             for (size_t k = 0; k < Blocks; k++) {
                 uint16_t* out = sums[q] + row + k * kBlockRows;
                 __m256i first = _mm256_cvtepu8_epi16(_mm256_castsi256_si128(__m256i(spans[q][k])));
-                __m256i second = _mm256_cvtepu8_epi16(_mm256_extracti128_si256(__m256i(spans[q][k]), 1));
+                __m256i second =
+                        _mm256_cvtepu8_epi16(_mm256_extracti128_si256(__m256i(spans[q][k]), 1));
                 if (begin > 0) {
                     first = _mm256_add_epi16(first, load256(out));
                     second = _mm256_add_epi16(second, load256(out + 16));
@@ -221,7 +222,8 @@ struct SetLanes {
     constexpr SetLanes() {
         for (int mask = 0; mask < 256; mask++) {
             for (int lane = 7; lane >= 0; lane--) {
-                numbers[mask] = mask >> lane & 1 ? numbers[mask] << 8 | uint64_t(lane) : numbers[mask];
+                numbers[mask] =
+                        mask >> lane & 1 ? numbers[mask] << 8 | uint64_t(lane) : numbers[mask];
             }
         }
     }
@@ -230,7 +232,8 @@ constexpr SetLanes kSetLanes;
 
 // Writes `first + lane` for each lane that passed, of the first `valid`, with no branch.
 size_t pick(__m256 passed, size_t valid, uint32_t first, uint32_t* picked) {
-    const uint32_t mask = _bzhi_u32(uint32_t(_mm256_movemask_ps(passed)), valid < 8 ? uint32_t(valid) : 8);
+    const uint32_t mask =
+            _bzhi_u32(uint32_t(_mm256_movemask_ps(passed)), valid < 8 ? uint32_t(valid) : 8);
     const __m256i lanes = _mm256_cvtepu8_epi32(_mm_loadu_si64(&kSetLanes.numbers[mask]));
     store256(picked, __m256i(Dwords(lanes) + first));
     return size_t(__builtin_popcount(mask));
@@ -242,7 +245,8 @@ uint32_t hopeful_groups(const uint16_t* sums, size_t rows, uint16_t least) {
     for (size_t i = 0; least > 0 && i < rows; i += 32) {
         const __m256i bar = _mm256_set1_epi16(int16_t(least - 1));
         const __m256i excess = _mm256_packs_epi16(
-                _mm256_subs_epu16(load256(sums + i), bar), _mm256_subs_epu16(load256(sums + i + 16), bar));
+                _mm256_subs_epu16(load256(sums + i), bar),
+                _mm256_subs_epu16(load256(sums + i + 16), bar));
         const __m256i none = _mm256_cmpeq_epi64(excess, _mm256_setzero_si256());
         groups ^= uint32_t(_mm256_movemask_pd(_mm256_castsi256_pd(none))) << i / 8;
     }
@@ -387,7 +391,8 @@ void level_dots_of(
                     const __m256i sign = _mm256_set_m128i(
                             load128(kSignWords.words[signs[kBlockRows]]),
                             load128(kSignWords.words[signs[0]]));
-                    sum += Dwords(_mm256_madd_epi16(_mm256_sign_epi16(words[half], sign), load256(query + i + 16 * half)));
+                    sum += Dwords(_mm256_madd_epi16(
+                            _mm256_sign_epi16(words[half], sign), load256(query + i + 16 * half)));
                 }
             }
             total += _mm256_cvtepi32_epi64(_mm256_castsi256_si128(__m256i(sum))) +
@@ -434,7 +439,8 @@ void route(
     }
     for (size_t r = 0; r < kRegisters; r++) {
         const __m128i halves[2] = {
-                _mm256_castsi256_si128(__m256i(sums[r])), _mm256_extracti128_si256(__m256i(sums[r]), 1)};
+                _mm256_castsi256_si128(__m256i(sums[r])),
+                _mm256_extracti128_si256(__m256i(sums[r]), 1)};
         for (size_t half = 0, c = 16 * r; half < 2; half++, c += 8) {
             const __m256 product = floats_from_int16(halves[half]) * _mm256_loadu_ps(weights + c);
             _mm256_storeu_ps(out + c, _mm256_loadu_ps(bias + c) + product * scale);

@@ -8,8 +8,8 @@ namespace {
 
 // E|x| for x ~ N(0, 1).
 constexpr float kMeanMagnitude = 0.79788456f;
-// d times the variance of the cosine that the signs give, where the true one is 0 and where it is 1:
-// pi / 2 - 1 and (pi - 3) / 2, each with a little more for the rounding of the tables.
+// d times the variance of the cosine that the signs give, where the true one is 0 and where it is
+// 1: pi / 2 - 1 and (pi - 3) / 2, each with a little more for the rounding of the tables.
 constexpr float kVarianceAcross = 0.59f, kVarianceAlong = 0.09f;
 // With B bits, the root of the distortion is under this over 2^B.
 constexpr float kOneBitBound = 1.65f;
@@ -80,7 +80,8 @@ void ListQuery::aim(float limit, float longest) {
     if (!terms_.inner_product) {
         needed2 = 4 * (terms_.base * kShade - limit);
     } else if (limit < 0) {
-        needed2 = (limit / longest) * (limit / longest) * kShade - terms_.per_along * terms_.per_along;
+        needed2 = (limit / longest) * (limit / longest) * kShade -
+                  terms_.per_along * terms_.per_along;
     }
     const float needed = needed2 > 0 ? std::sqrt(needed2) : 0;
     const float cosine = needed < length_ ? needed / length_ : 1;

@@ -75,9 +75,9 @@ class ListQuery {
     AlignedVector<uint8_t> tables_;
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
-    float unbiased_ = 0;    ///< `terms_.constant` with no margin for the signs
-    float length_ = 0;      ///< of the centred query, in the units of a bound's factor
-    float margin_ = 0;      ///< the cascade's margin, over the root of d
+    float unbiased_ = 0; ///< `terms_.constant` with no margin for the signs
+    float length_ = 0;   ///< of the centred query, in the units of a bound's factor
+    float margin_ = 0;   ///< the cascade's margin, over the root of d
     bool plain_ = false;
     float anchor_norm_ = 0; ///< not set for the centred L2 estimator, which has no use for it
 };

@@ -158,8 +158,10 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
             }
             const size_t count = kernel.bounds(
                     sums_[i], page.norms, page.alongs, std::min(page_rows, lane.rows - first - at),
-                    lane.query.terms(), lane.results->limit(), lane.bounds + at, uint32_t(at), lane.picked + lane.count);
-            for (size_t j = lane.count; lane.count + count <= kPrefetchRows && j < lane.count + count; j++) {
+                    lane.query.terms(), lane.results->limit(), lane.bounds + at, uint32_t(at),
+                    lane.picked + lane.count);
+            for (size_t j = lane.count;
+                 lane.count + count <= kPrefetchRows && j < lane.count + count; j++) {
                 prefetch_row(first + lane.picked[j]);
             }
             lane.count += count;
@@ -178,8 +180,8 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
         lane.bounds[i] = lane.bounds[lane.picked[i]];
     }
     const Kernel& kernel = context_->kernel;
-    const Results& results = *lane.results;
-    size_t count = lane.count, few = std::max<size_t>(results.k(), 4);
+    lane.pardon = kBelowAll;
+    size_t count = lane.count, few = std::max<size_t>(lane.results->k(), 4);
     if (count / 3 <= few || !context_->settings.cascade) {
         std::iota(chosen_, chosen_ + count, 0);
         score(lane, first, count, count <= kPrefetchRows);
@@ -187,10 +189,10 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
     }
     // Among many survivors the best few go first: they tighten the limit, which drops most others.
     for (float scored = kBelowAll; count / 3 > few; few *= 3) {
-        const float cut = std::min(cutoff(lane.bounds, lane.count, few, minima_), results.limit());
+        const float cut = std::min(cutoff(lane.bounds, lane.count, few, minima_), lane.bar());
         score(lane, first, kernel.select(lane.bounds, lane.count, scored, cut, chosen_), false);
         scored = std::max(scored, cut);
-        count = kernel.select(lane.bounds, lane.count, scored, results.limit(), chosen_);
+        count = kernel.select(lane.bounds, lane.count, scored, lane.bar(), chosen_);
     }
     score(lane, first, count, false);
 }
@@ -215,15 +217,17 @@ void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
         RowBits rows[kScoreGroup];
         CodeScalars scalars[kScoreGroup];
         size_t offsets[kScoreGroup], n = 0;
+        float bounds[kScoreGroup];
         for (; next < count && n < kScoreGroup; next++) {
             const size_t offset = first + lane.picked[chosen_[next]];
-            if (lane.bounds[chosen_[next]] > results.limit() ||
+            if (lane.bounds[chosen_[next]] > lane.bar() ||
                 (corpus_->filtered && !corpus_->admits(list_->id(offset)))) {
                 continue;
             }
             const Page page = list_->page(offset / kPageRows);
             rows[n] = page.bits(offset % kPageRows);
             scalars[n] = page.scalars(offset % kPageRows);
+            bounds[n] = lane.bounds[chosen_[next]];
             offsets[n++] = offset;
         }
 
@@ -237,9 +241,10 @@ void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
                     scalars[i].held() ? corpus_->exact(list_->id(offsets[i])) : nullptr;
             const float cost = exact ? context_->exact_cost(lane.rotated, exact)
                                      : lane.query.cost(dots[i], scalars[i]);
-            if (cost <= results.limit()) {
-                stats_.updates += results.offer(
-                        {cost, list_no_, uint32_t(offsets[i]), list_->id(offsets[i])});
+            if (cost <= results.limit() &&
+                results.offer({cost, list_no_, uint32_t(offsets[i]), list_->id(offsets[i])})) {
+                lane.pardon = std::max(lane.pardon, bounds[i]);
+                stats_.updates++;
             }
         }
     }

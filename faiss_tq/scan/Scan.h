@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <vector>
@@ -79,6 +80,13 @@ class Scan {
         Results* results;
         size_t rows;
         size_t count; ///< of `picked`
+        float pardon; ///< the highest bound of a code of this run that entered the results
+
+        /// A twin of a code that entered has its bound, and must be scored to settle the tie.
+        float bar() const {
+            return std::max(results->limit(), pardon);
+        }
+
         alignas(kCacheLine) float bounds[kRunRows];
         uint32_t picked[kRunRows + kBlockRows]; ///< the survivors, as rows of the run
     };

@@ -14,7 +14,7 @@ struct ScanSettings {
     /// Score with all bits only the codes whose signs leave them a chance.
     bool cascade = true;
     /// The benefit of the doubt that each code gets, in deviations of the first pass's error.
-    float cascade_margin = 1.75f;
+    float cascade_margin = 2.25f;
     Estimator estimator = ESTIMATOR_CENTRED;
 
     /// Throws std::invalid_argument for a value out of range.

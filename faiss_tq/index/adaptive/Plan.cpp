@@ -29,8 +29,7 @@ std::vector<float> new_centroids(
     std::vector<float> centroids(order.size() * layout.d);
     for (size_t i = 0; i < order.size(); i++) {
         if (plan.cells[order[i]].moved) {
-            index.codec->rotation.invert(
-                    &plan.centres[order[i] * layout.padded_d], &centroids[i * layout.d]);
+            index.codec->rotation.invert(plan.centres[order[i]], &centroids[i * layout.d]);
         } else {
             index.quantizer->reconstruct(faiss::idx_t(order[i]), &centroids[i * layout.d]);
         }

@@ -3,6 +3,7 @@
 #include <vector>
 
 #include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/adaptive/Points.h>
 
 namespace faiss_tq {
 
@@ -10,8 +11,9 @@ namespace faiss_tq {
 struct Plan {
     struct Cell {
         CellState state;
-        bool moved = false;   ///< its centre is not the quantizer's
-        bool dropped = false; ///< all of its entries leave, and none comes
+        bool moved = false;      ///< its centre is not the quantizer's
+        bool reanchored = false; ///< its anchor is not the one that its list has now
+        bool dropped = false;    ///< all of its entries leave, and none comes
     };
 
     /// Entries that leave one list, by rising offset, each with its new cell and code. That cell
@@ -22,7 +24,7 @@ struct Plan {
     };
 
     std::vector<Cell> cells;
-    std::vector<float> centres;         ///< rotated, one for each cell
+    Points centres;                     ///< rotated, one for each cell
     std::vector<Departures> departures; ///< one for each list
     bool release = false;               ///< no code is marked as held afterwards
 };

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 #include <memory>
-#include <numeric>
 
 #include <faiss/IndexIVF.h>
+#include <faiss/impl/FaissException.h>
 
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/parallel.h>
@@ -40,14 +40,34 @@ struct Assigner final : faiss::Index {
             idx_t* labels,
             const faiss::SearchParameters*) const override {
         const Kernel& kernel = active_kernel();
-        const auto width = size_t(d), wanted = size_t(k);
+        const auto width = size_t(d);
         const bool inner_product = metric_type != faiss::METRIC_L2;
+        auto score = [&](size_t i, size_t centre) {
+            return (inner_product ? kernel.dot : kernel.distance)(
+                    x + i * width, &centres[centre * width], width);
+        };
+        if (k != 1) {
+            throw faiss::FaissException("k-means asks only for the nearest centre");
+        }
+        // Most calls split one list in two, which is not worth a tile of the router.
+        if (ntotal <= 8) {
+            for (size_t i = 0; i < size_t(n); i++) {
+                for (size_t centre = 0; centre < size_t(ntotal); centre++) {
+                    const float value = score(i, centre);
+                    if (centre == 0 ||
+                        (inner_product ? value > distances[i] : value < distances[i])) {
+                        distances[i] = value;
+                        labels[i] = idx_t(centre);
+                    }
+                }
+            }
+            return;
+        }
         const Router router(kernel, width, inner_product, size_t(ntotal), centres.data());
         parallel_slices(size_t(n), 512, [&](size_t first, size_t count) {
-            router.nearest(count, x + first * width, wanted, labels + first * wanted);
-            for (size_t i = first * wanted; i < (first + count) * wanted; i++) {
-                distances[i] = (inner_product ? kernel.dot : kernel.distance)(
-                        x + i / wanted * width, &centres[size_t(labels[i]) * width], width);
+            router.nearest(count, x + first * width, 1, labels + first);
+            for (size_t i = first; i < first + count; i++) {
+                distances[i] = score(i, size_t(labels[i]));
             }
         });
     }
@@ -55,10 +75,13 @@ struct Assigner final : faiss::Index {
 
 } // namespace
 
-Group everyone(const Points& points) {
-    Group group(points.size());
-    std::iota(group.begin(), group.end(), 0);
-    return group;
+Points pick(const Points& points, const Group& group) {
+    Points picked(points.width, 0);
+    picked.data.reserve(group.size() * points.width);
+    for (const uint32_t member : group) {
+        picked.push_back(points[member]);
+    }
+    return picked;
 }
 
 std::vector<float> mean_of(const Points& points, const Group& group) {
@@ -74,20 +97,21 @@ std::vector<float> mean_of(const Points& points, const Group& group) {
 }
 
 float spread_of(const Codec& codec, const Points& points, const Group& group, const float* anchor) {
+    const size_t n = std::min<size_t>(group.size(), 64);
     double sum = 0;
-    for (const uint32_t member : group) {
-        sum += codec.residual_size(points[member], anchor);
+    for (size_t i = 0; i < n; i++) {
+        sum += codec.residual_size(points[group[i * group.size() / n]], anchor);
     }
-    return float(sum / double(group.size()));
+    return float(sum / double(n));
 }
 
 std::vector<Group> cluster(const Codec& codec, const Points& points, size_t k) {
     Assigner assigner(codec);
     faiss::Level1Quantizer trainer(&assigner, k);
-    trainer.cp.niter = 6;
+    trainer.cp.niter = 5;
     trainer.cp.spherical = codec.inner_product;
     trainer.cp.min_points_per_centroid = 1;
-    trainer.cp.max_points_per_centroid = 128;
+    trainer.cp.max_points_per_centroid = 64;
     trainer.cp.check_input_data_for_NaNs = false;
     trainer.train_q1(points.size(), points.data.data(), false, assigner.metric_type);
 

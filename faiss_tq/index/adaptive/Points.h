@@ -13,8 +13,8 @@ struct Points {
     size_t width;
     std::vector<float> data;
 
-    explicit Points(const Codec& codec, size_t n = 0)
-        : width(codec.layout.padded_d), data(n * width) {}
+    Points(size_t width_in, size_t n) : width(width_in), data(n * width) {}
+    explicit Points(const Codec& codec, size_t n = 0) : Points(codec.layout.padded_d, n) {}
 
     size_t size() const {
         return data.size() / width;
@@ -33,11 +33,11 @@ struct Points {
 /// Some of a set of points, by their numbers.
 using Group = std::vector<uint32_t>;
 
-Group everyone(const Points& points);
+Points pick(const Points& points, const Group& group);
 
 std::vector<float> mean_of(const Points& points, const Group& group);
 
-/// The mean squared residual that a group would be encoded with.
+/// The mean squared residual that a group would be encoded with, from a sample of it.
 float spread_of(const Codec& codec, const Points& points, const Group& group, const float* anchor);
 
 /// Splits points into k groups by FAISS's k-means; some may be empty. k is at most their number.

@@ -9,6 +9,7 @@
 #include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/ivf/AddedRows.h>
 #include <faiss_tq/index/ivf/Arrivals.h>
 #include <faiss_tq/index/ivf/entries.h>
 #include <faiss_tq/index/ivf/refresh.h>
@@ -20,42 +21,6 @@ using faiss::DirectMap;
 using faiss::idx_t;
 
 namespace {
-
-struct IdsBetween final : faiss::IDSelector {
-    idx_t begin, end;
-
-    IdsBetween(idx_t begin_in, idx_t end_in) : begin(begin_in), end(end_in) {}
-    bool is_member(idx_t id) const override {
-        return begin <= id && id < end;
-    }
-};
-
-// The vectors of an add with sequential ids, over whatever else the index can reach. A refine
-// index gets them only after its base index has.
-struct VectorsInHand final : VectorSource {
-    IdsBetween range;
-    const float* x;
-    size_t d;
-    const VectorSource* rest;
-
-    VectorsInHand(const IdsBetween& ids, const float* x_in, const IndexIVFTQ& index)
-        : range(ids), x(x_in), d(size_t(index.d)), rest(index.exact_source.get()) {}
-    bool has(idx_t id) const override {
-        return range.is_member(id) || (rest != nullptr && rest->has(id));
-    }
-    void fetch(idx_t n, const idx_t* ids, float* out) const override {
-        for (idx_t i = 0, next = 0; i < n; i = next) {
-            while (next < n && !range.is_member(ids[next])) {
-                next++;
-            }
-            if (next > i) {
-                rest->fetch(next - i, ids + i, out + size_t(i) * d);
-            } else {
-                std::copy_n(x + size_t(ids[i] - range.begin) * d, d, out + size_t(next++) * d);
-            }
-        }
-    }
-};
 
 // Counts row i towards its cell and keeps its copy, or unmarks its code if the copy has no room.
 void welcome(IndexIVFTQ& index, Arrivals& arrivals, size_t i, idx_t id) {
@@ -132,7 +97,8 @@ void ingest(
     if (index.adaptive) {
         open_cells(index);
     }
-    const IdsBetween sequential(index.ntotal, index.ntotal + (xids ? 0 : idx_t(n)));
+    const idx_t before = index.ntotal;
+    auto added = [&] { return AddedRows(index, size_t(index.ntotal - before), x, xids, before); };
     AppendLog log(index, n);
     bool entries_moved = false;
     try {
@@ -150,17 +116,17 @@ void ingest(
         }
         if (index.refresh_every > 0 && index.added_since_refresh >= index.refresh_every &&
             can_refresh(index)) {
-            const VectorsInHand in_hand(sequential, x, index);
-            refresh_locked(index, 0, x ? &in_hand : index.exact_source.get(), nullptr);
+            const AddedRows rows = added();
+            const bool in_hand = x != nullptr && rows.unambiguous();
+            refresh_locked(index, 0, in_hand ? &rows : index.exact_source.get(), nullptr);
         }
     } catch (...) {
-        // Once entries have moved, only their ids tell the new from the old, and a caller's own ids
-        // may have been in the index before.
-        if (entries_moved && xids == nullptr) {
-            remove_selected(index, sequential);
-        }
-        if (!entries_moved || xids == nullptr) {
-            log.undo(entries_moved);
+        // Once entries have moved, only their ids tell the new from the old.
+        if (!entries_moved) {
+            log.undo();
+        } else if (const AddedRows rows = added(); rows.unambiguous()) {
+            remove_selected(index, rows);
+            log.undo(true);
         }
         throw;
     }

@@ -2,6 +2,7 @@
 #include <faiss_tq/index/ivf/refresh.h>
 
 #include <algorithm>
+#include <cmath>
 #include <string>
 #include <utility>
 
@@ -57,8 +58,8 @@ class EntryReader {
     }
 
     /// Throws if the source's vectors are not the ones that were added: rows in another order would
-    /// otherwise replace every code with a wrong one. A vector must lie nearer to its own code than
-    /// to the codes of others.
+    /// otherwise replace every code with a wrong one. A vector must lie clearly nearer to its own
+    /// code than to the codes of others.
     void check_source(const VectorSource& source) const {
         const size_t n = std::min<size_t>(size(), 256);
         std::vector<idx_t> ids(n);
@@ -66,17 +67,22 @@ class EntryReader {
         read(0, size(), n, nullptr, ids.data(), decoded.data());
         std::vector<float> exact = decoded;
         make_exact(source, n, ids.data(), exact.data());
+        // Several times the squared error of a code, over the squared norm of its vector.
+        const double error =
+                std::max(0.01, std::ldexp(4.0, -2 * index_.codec->layout.magnitude_bits));
         size_t strangers = 0;
+        const std::vector<float> origin(d_, 0.0f);
         for (size_t i = 0; i < n; i++) {
-            const float* vector = &exact[i * d_];
-            strangers +=
-                    gap(vector, &decoded[i * d_]) > gap(vector, &decoded[(i + n / 2) % n * d_]);
+            const float *vector = &exact[i * d_], *own = &decoded[i * d_];
+            const double miss = gap(vector, own);
+            // The second test spares an index of near duplicates.
+            strangers += miss > 0.6 * gap(vector, &decoded[(i + n / 2) % n * d_]) &&
+                         miss > error * gap(own, origin.data());
         }
-        if (n >= 32 && strangers > n / 4) {
+        if (n > 1 && strangers > n / 8) {
             throw FaissException(
                     "the source does not hold the vectors that were added: its vector for an id "
-                    "must "
-                    "be the one with that id, after any pre-transform");
+                    "must be the one with that id, after any pre-transform");
         }
     }
 

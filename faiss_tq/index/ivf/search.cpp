@@ -88,16 +88,20 @@ struct ListSearch {
             mode < 0 || mode > 3) {
             throw FaissException("parallel_mode " + std::to_string(mode) + " is not supported");
         }
-        size_t wanted = std::min(index.nlist, params ? params->nprobe : index.nprobe);
-        if (wanted == 0) {
+        const size_t asked = params ? params->nprobe : index.nprobe;
+        if (asked == 0) {
             throw FaissException("nprobe is 0; it must be at least 1");
         }
-        if (const size_t base = index.adaptation.base_nlist;
-            index.adaptive && !assigned && index.nlist > base) {
-            wanted = std::min(index.nlist, (wanted * index.nlist + base - 1) / base);
+        // FAISS's own callers disagree on whether the rows then have nprobe or nlist entries.
+        if (assigned && asked > index.nlist) {
+            throw FaissException(
+                    "nprobe is " + std::to_string(asked) + ", above nlist " +
+                    std::to_string(index.nlist) +
+                    "; preassigned lists need nprobe to be at most nlist");
         }
+        const size_t wanted = assigned ? asked : index.lists_to_probe(asked);
         if (assigned && nprobe != 0 && wanted != nprobe) {
-            throw FaissException("nlist or nprobe changed during a search of preassigned lists");
+            throw FaissException("nprobe changed during a search of preassigned lists");
         }
         nprobe = wanted;
         return {k, nprobe, nprobe * (size_t(index.ntotal) / index.nlist + 1)};

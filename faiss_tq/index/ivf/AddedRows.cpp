@@ -1,0 +1,63 @@
+#include <faiss_tq/index/ivf/AddedRows.h>
+
+#include <algorithm>
+
+namespace faiss_tq {
+
+using faiss::idx_t;
+
+AddedRows::AddedRows(
+        const IndexIVFTQ& index, size_t n, const float* x, const idx_t* xids, idx_t first_id)
+    : index_(index), n_(n), x_(x), sequential_(xids == nullptr), first_id_(first_id) {
+    for (size_t row = 0; !sequential_ && row < n; row++) {
+        rows_[xids[row]] = row;
+    }
+}
+
+size_t AddedRows::row_of(idx_t id) const {
+    if (sequential_) {
+        return std::min(size_t(id) - size_t(first_id_), n_);
+    }
+    const auto found = rows_.find(id);
+    return found == rows_.end() ? n_ : found->second;
+}
+
+bool AddedRows::unambiguous() const {
+    std::vector<bool> seen(n_, false);
+    for (size_t list_no = 0; list_no < index_.nlist; list_no++) {
+        faiss::InvertedLists::ScopedIds ids(index_.invlists, list_no);
+        for (size_t offset = index_.invlists->list_size(list_no); offset-- > 0;) {
+            if (const size_t row = row_of(ids[offset]); row < n_) {
+                if (seen[row]) {
+                    return false;
+                }
+                seen[row] = true;
+            }
+        }
+    }
+    return std::find(seen.begin(), seen.end(), false) == seen.end();
+}
+
+bool AddedRows::is_member(idx_t id) const {
+    return row_of(id) < n_;
+}
+
+bool AddedRows::has(idx_t id) const {
+    return is_member(id) || (index_.exact_source && index_.exact_source->has(id));
+}
+
+void AddedRows::fetch(idx_t n, const idx_t* ids, float* out) const {
+    const auto d = size_t(index_.d);
+    for (idx_t i = 0, next = 0; i < n; i = next) {
+        while (next < n && !is_member(ids[next])) {
+            next++;
+        }
+        if (next > i) {
+            index_.exact_source->fetch(next - i, ids + i, out + size_t(i) * d);
+        } else {
+            std::copy_n(x_ + row_of(ids[i]) * d, d, out + size_t(next++) * d);
+        }
+    }
+}
+
+} // namespace faiss_tq
