@@ -51,18 +51,26 @@ def vtables(library: Path) -> dict[str, list[str]]:
     }
 
 
-def fields(proxies: Path) -> dict[str, list[str]]:
-    """Each class's fields, which SWIG lists in the order of their declaration."""
-    classes = re.findall(r"(?ms)^class (\w+)\((.*?)^# Register", proxies.read_text())
+def fields(package: Path) -> dict[str, list[str]]:
+    """Each class's fields: their order from SWIG's proxies, their types from its error messages."""
+    messages = (package / "_swigfaiss.abi3.so").read_bytes().decode("latin-1")
+    types = dict(re.findall(r"in method '(\w+)_set', argument 2 of type '([^']+)'", messages))
+    classes = re.findall(
+        r"(?ms)^class (\w+)\((.*?)^# Register", (package / "swigfaiss.py").read_text()
+    )
     return {
-        name: re.findall(r"(?m)^    (\w+) = property\(_swigfaiss", body) for name, body in classes
+        name: [
+            f"{field}: {types.get(f'{name}_{field}', '(read-only)')}"
+            for field in re.findall(r"(?m)^    (\w+) = property\(_swigfaiss", body)
+        ]
+        for name, body in classes
     }
 
 
 def describe(folder: Path) -> dict[str, list[str]]:
     facts = {
         "slots": vtables(folder / "faiss" / "libfaiss.so"),
-        "fields": fields(folder / "faiss" / "swigfaiss.py"),
+        "fields": fields(folder / "faiss"),
     }
     return {
         f"{name}, {kind}": facts[kind].get(name, [])

@@ -139,6 +139,10 @@ void search_and_return_codes(
             n, x, k, distances, labels, codes, include_listno, params);
 }
 
+void permute_entries(faiss::Index* index, const int64_t* permutation) {
+    dynamic_cast<IndexTQ&>(*index).permute_entries(permutation);
+}
+
 bool is_tq_lists(const faiss::InvertedLists* lists) {
     return dynamic_cast<const TQInvertedLists*>(lists) != nullptr;
 }

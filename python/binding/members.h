@@ -60,6 +60,9 @@ void search_and_return_codes(
         bool include_listno,
         const faiss::SearchParameters* params);
 
+// IndexTQ.
+void permute_entries(faiss::Index* index, const int64_t* permutation);
+
 // TQInvertedLists.
 bool is_tq_lists(const faiss::InvertedLists* lists);
 void permute_invlists(faiss::InvertedLists* lists, const int64_t* map);

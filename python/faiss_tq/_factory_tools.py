@@ -30,17 +30,17 @@ def get_code_size(d: int, indexkey: str) -> int:
 
 def reverse_index_factory(index: faiss.Index) -> str:
     """A factory string that builds an index like this one."""
-    index = faiss.downcast_index(index)
-    if isinstance(index, IndexTQ):
-        return index._spelling()
-    if isinstance(index, IndexIVFTQ):
+    view: Any = faiss.downcast_index(index)
+    if isinstance(view, IndexTQ):
+        return view._spelling()
+    if isinstance(view, IndexIVFTQ):
         # FAISS spells the coarse quantizer of a stock index that borrows ours.
-        stand_in: Any = faiss.IndexIVFFlat()  # type: ignore[call-arg]
-        stand_in.quantizer, stand_in.nlist = index.quantizer, index._spelled_nlist()
-        return f"{_stock_reverse(stand_in).removesuffix('Flat')}{index._spelling()}"
-    if _native.contains_tq(index) and _normalises(index):
-        return f"L2norm,{reverse_index_factory(index.index)}"  # type: ignore[attr-defined]
-    return str(_stock_reverse(index))
+        stand_in = faiss.IndexIVFFlat(view.quantizer, view.d, 1)
+        stand_in.nlist = view._spelled_nlist()
+        return f"{_stock_reverse(stand_in).removesuffix('Flat')}{view._spelling()}"
+    if _native.contains_tq(view) and _normalises(view):
+        return f"L2norm,{reverse_index_factory(view.index)}"
+    return str(_stock_reverse(view))
 
 
 def _normalises(index: Any) -> bool:

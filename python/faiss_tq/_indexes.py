@@ -7,7 +7,7 @@ from typing import Any
 
 import faiss
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from faiss_tq import _native
 from faiss_tq._dimension import check_dimension, checks_dimension
@@ -120,6 +120,13 @@ class IndexTQ(_TQIndex, faiss.Index):  # type: ignore[misc]
     def code_size(self) -> int:
         """The bytes of one vector's code."""
         return self.sa_code_size()
+
+    def permute_entries(self, perm: ArrayLike) -> None:
+        """Reorder the vectors: id i becomes what id ``perm[i]`` was."""
+        order = np.ascontiguousarray(perm, dtype=np.int64)
+        if order.shape != (self.ntotal,):
+            raise ValueError(f"perm has shape {order.shape}, but the index has {self.ntotal} ids")
+        _native.permute_entries(self, faiss.swig_ptr(order))
 
     def __repr__(self) -> str:
         return self._describe(self._spelling())

@@ -25,9 +25,13 @@ def register() -> None:
         setattr(faiss, function.__name__, function)
     for tool in _factory_tools.get_code_size, _factory_tools.reverse_index_factory:
         setattr(faiss.contrib.factory_tools, tool.__name__, tool)
-    _extend_parameter_space(faiss.ParameterSpace)
-    _link_on_construction(faiss.IndexRefine)
-    _link_on_construction(faiss.IndexRefineFlat)
+    stock: Any = faiss
+    _extend_parameter_space(stock.ParameterSpace)
+    for refinement in stock.IndexRefine, stock.IndexRefineFlat, stock.IndexRefinePanorama:
+        _link_on_construction(refinement)
+    _refuse_adaptive(stock.IndexShardsIVF, "add_shard")
+    _refuse_adaptive(stock.IndexShardsIVF, "addIndex")
+    _refuse_adaptive(stock.IndexIVFIndependentQuantizer, "__init__")
 
 
 def _extend_parameter_space(cls: Any) -> None:
@@ -51,3 +55,21 @@ def _link_on_construction(cls: Any) -> None:
             weakref.finalize(self, _native.cut_links, _native.link_exact_sources(self))
 
     cls.__init__ = __init__
+
+
+def _refuse_adaptive(cls: Any, name: str) -> None:
+    """Guard a wrapper that picks lists with centroids of its own, which would silently go stale."""
+    stock_method = getattr(cls, name)
+
+    @functools.wraps(stock_method)
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        for argument in *args, *kwargs.values():
+            if isinstance(argument, faiss.Index) and _native.is_tq(argument):
+                if getattr(_functions.downcast_index(argument), "adaptive", False):
+                    raise RuntimeError(
+                        f"{cls.__name__} is not supported on an adaptive index, whose lists keep "
+                        "changing. Drop _adaptive, or use the index alone or in IndexShards."
+                    )
+        return stock_method(self, *args, **kwargs)
+
+    setattr(cls, name, method)

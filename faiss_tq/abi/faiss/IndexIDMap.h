@@ -4,6 +4,7 @@
 #include <vector>
 
 #include <faiss/Index.h>
+#include <faiss/impl/maybe_owned_vector.h>
 
 namespace faiss {
 
@@ -19,7 +20,11 @@ template <>
 struct IndexIDMapTemplate<Index> : Index {
     Index* index;
     bool own_fields;
+#if FAISS_TQ_ABI >= 11601
+    MaybeOwnedVector<idx_t> id_map;
+#else
     std::vector<idx_t> id_map;
+#endif
 
     ~IndexIDMapTemplate() override;
     void add(idx_t, const float*) override;

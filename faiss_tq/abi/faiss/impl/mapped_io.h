@@ -3,12 +3,9 @@
 #include <memory>
 
 #include <faiss/impl/io.h>
+#include <faiss/impl/maybe_owned_vector.h>
 
 namespace faiss {
-
-struct MaybeOwnedVectorOwner {
-    virtual ~MaybeOwnedVectorOwner() = default;
-};
 
 struct MmappedFileMappingOwner : MaybeOwnedVectorOwner {
     void* p_impl;
