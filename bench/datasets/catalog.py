@@ -15,8 +15,8 @@ _BUILDERS = {
     "photo-sift": ("photo_sift", "build", "angular", 10_000),
     "text": ("text", "build", "angular", 10_000),
     "fashion-mnist": ("fashion_mnist", "build", "euclidean", 10_000),
-    "text-minilm": ("encoder_swap", "build_minilm", "angular", 2_000),
-    "text-wordllama": ("encoder_swap", "build_wordllama", "angular", 2_000),
+    "text-minilm": ("encoder_swap", "build_minilm", "angular", 1_000),
+    "text-wordllama": ("encoder_swap", "build_wordllama", "angular", 1_000),
 }
 NAMES = tuple(_BUILDERS)
 

@@ -13,7 +13,7 @@ from bench.datasets.packages import python_files
 from bench.datasets.sentences import sentences
 
 # A transformer's time grows with the tokens, so short sentences give the most vectors a minute.
-SIZE = 40_000
+SIZE = 20_000
 MOST_WORDS = 8
 MOST_TOKENS = 16
 
