@@ -83,7 +83,10 @@ def race(methods: Sequence[Method], rules: Rules) -> list[Point]:
 
 
 def finalists(points: Sequence[Point], targets: Sequence[float], mode: str) -> dict[Point, bool]:
-    """Pick each family's contenders at each target (True), and an outline of its curve (False)."""
+    """Pick each family's contenders at each target (True), and an outline of its curve (False).
+
+    The points of a setting come in order of nprobe.
+    """
     chosen: dict[Point, bool] = {}
     for family in dict.fromkeys(point.family for point in points):
         members = [point for point in points if point.family == family]
@@ -93,7 +96,10 @@ def finalists(points: Sequence[Point], targets: Sequence[float], mode: str) -> d
                 size = 1.05 * reading.point.bytes_per_vector
                 rivals = (other for other in contenders if other.point.bytes_per_vector <= size)
                 if max(other.qps for other in rivals) < SLACK * reading.qps:
-                    chosen.update(dict.fromkeys(reading.points, True))
+                    # Recall alone picks the two points, so a noisy heat cannot widen the gap.
+                    curve = [point for point in members if point.setting == reading.point.setting]
+                    reaches = next(i for i, point in enumerate(curve) if point.recall >= target)
+                    chosen.update(dict.fromkeys(curve[max(reaches - 1, 0) : reaches + 1], True))
         front = pareto_front(members, mode)
         lowest, highest = min(min(targets) - 15, front[-1].recall - 5), front[-1].recall
         for step in range(CURVE_POINTS):

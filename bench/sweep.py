@@ -49,6 +49,9 @@ def sweep(dataset: Dataset, arguments: argparse.Namespace) -> None:
     wanted = arguments.only or [*arguments.ours, *peers.FAMILIES]
     ours = [spelling for spelling in arguments.ours if spelling in wanted]
     rivals, absent = peers.lineup(dataset, nlists, [f for f in peers.FAMILIES if f in wanted])
+    if arguments.no_build:
+        absent.update({str(rival): "not built yet" for rival in rivals if not rival.is_built})
+        rivals = [rival for rival in rivals if rival.is_built]
     results.show("Peers left out", [{"peer": peer, "why": why} for peer, why in absent.items()])
     if arguments.build_only:
         for rival in rivals:
@@ -67,7 +70,8 @@ def sweep(dataset: Dataset, arguments: argparse.Namespace) -> None:
         repeats=arguments.repeats,
     )
     points = race(methods, rules)
-    parity = recall_parity(methods, ours[0]) if ours else []
+    first_partition = [method for method in methods if method.nlist == nlists[0]]
+    parity = recall_parity(first_partition, ours[0]) if ours else []
     compared = {spelling: ratios(points, spelling, rules.targets) for spelling in ours}
 
     results.show(f"{dataset}: queries a second", standings(points, rules.targets))
@@ -100,7 +104,9 @@ def main() -> None:
     add("--recall", nargs="+", type=options.percent, help="compare at these recalls, in percent")
     add("--queries", type=positive, default=Rules.queries, help="queries that measure recall")
     add("--batch", type=positive, default=Rules.batch, help="queries in a timed batch")
-    add("--build-only", action="store_true", help="cache the peers' indexes and stop")
+    building = parser.add_mutually_exclusive_group().add_argument
+    building("--build-only", action="store_true", help="cache the peers' indexes and stop")
+    building("--no-build", action="store_true", help="leave out, and list, the peers not cached")
     options.add_repeats(parser, Rules.repeats)
     arguments = parser.parse_args()
     known = [*arguments.ours, *peers.FAMILIES]

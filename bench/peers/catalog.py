@@ -92,13 +92,14 @@ def _members(family: str, dataset: Dataset, nlists: Sequence[int]) -> Iterator[M
             yield from (FaissIndex(dataset, family, f"SQ{b}fs", nlist, plain) for b in (4, 6))
         elif family == "IVF-PQ":
             yield FaissIndex(dataset, family, f"PQ{_subvectors(d, 2)}np", nlist, plain)
-            yield FaissIndex(dataset, family, f"PQ{d}x4fsr", nlist)
+            yield FaissIndex(dataset, family, f"PQ{d}x4fsr", nlist, plain)
         elif family == "PQfs-Refine":
             for block in blocks:
                 spelling = f"PQ{_subvectors(d, block)}x4fs,Refine(SQ8)"
                 yield FaissIndex(dataset, family, spelling, nlist, plain)
         elif family == "ScaNN":
-            yield from (ScannIndex(dataset, block, nlist) for block in blocks)
+            for metric in sorted({dataset.metric, plain}):
+                yield from (ScannIndex(dataset, block, nlist, metric) for block in blocks)
         else:
             raise ValueError(f"no peer is called {family!r}; choose from {', '.join(FAMILIES)}")
 

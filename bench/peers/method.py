@@ -52,6 +52,10 @@ class Method(ABC):
         files = [path for path in saved.rglob("*") if path.is_file()]
         self.bytes_per_vector = sum(path.stat().st_size for path in files) / len(self.dataset.base)
 
+    @property
+    def is_built(self) -> bool:
+        return self.folder is not None and (self.folder / "index").exists()
+
     def ensure_built(self) -> Path:
         """Return the folder that holds the saved index, after building it if it is missing."""
         if self.folder is None:

@@ -2,12 +2,14 @@ import faiss
 import numpy as np
 import pytest
 
-h5py = pytest.importorskip("h5py")
+pytest.importorskip("h5py")
 
-from bench import datasets  # noqa: E402
-from bench.datasets import hdf5  # noqa: E402
-from bench.datasets.cache import staged  # noqa: E402
-from bench.datasets.dataset import first_occurrences, hold_out  # noqa: E402
+import h5py
+
+from bench import datasets
+from bench.datasets import hdf5
+from bench.datasets.cache import staged
+from bench.datasets.dataset import first_occurrences, hold_out
 
 
 @pytest.fixture

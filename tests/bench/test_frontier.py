@@ -2,11 +2,11 @@ import pytest
 
 pytest.importorskip("h5py")
 
-from bench.frontier import Point, fastest, pareto_front  # noqa: E402
-from bench.probing import probe  # noqa: E402
-from bench.race import finalists  # noqa: E402
-from bench.ratios import ratios  # noqa: E402
-from bench.timing import best_of  # noqa: E402
+from bench.frontier import Point, fastest, pareto_front
+from bench.probing import probe
+from bench.race import finalists
+from bench.ratios import ratios
+from bench.timing import best_of
 
 
 def curve(family, setting, size, *pairs):
@@ -70,3 +70,9 @@ def test_probing_stays_within_the_lists():
 def test_trials_take_turns_and_keep_their_best():
     times = iter([5, 2, 3, 4])
     assert best_of({"a": lambda: next(times), "b": lambda: next(times)}, 2) == {"a": 3, "b": 2}
+
+
+def test_noisy_heat_does_not_drop_the_points_around_a_target():
+    points = curve("a", "a", 1, (60, 900), (89, 10), (91, 20), (99, 500))
+    decisive = [point for point, decides in finalists(points, [90], "batched").items() if decides]
+    assert decisive == points[1:3]
