@@ -1,0 +1,4 @@
+from bench.options import run
+from bench.paper.driver import main
+
+run(main)
