@@ -1,4 +1,4 @@
-#include <memory>
+#include <algorithm>
 
 #include <faiss/impl/IDSelector.h>
 #include <faiss/impl/io.h>
@@ -37,6 +37,15 @@ void search(const faiss::Index& index, Random& random) {
     float distances[n * k];
     faiss::idx_t labels[n * k];
     succeeds("search", [&] { index.search(n, queries.data(), k, distances, labels); });
+}
+
+// IndexRefine aborts the process if its refine index cannot reconstruct, as with a stock
+// "Flat,Refine(IVF4,SQ8)". Every leaf after the first lies in a refine index.
+bool refines_on_ivf(const faiss::Index& index) {
+    const std::vector<const faiss::Index*> all = faiss_tq::leaves(&index);
+    return std::any_of(all.begin() + 1, all.end(), [](const faiss::Index* leaf) {
+        return dynamic_cast<const faiss::IndexIVF*>(leaf) != nullptr;
+    });
 }
 
 void save_and_load(const faiss::Index& index) {
@@ -79,7 +88,7 @@ void exercise_leaf(faiss::Index& leaf, Random& random) {
 } // namespace
 
 void exercise(faiss::Index& index, Random& random) {
-    if (index.is_trained) {
+    if (index.is_trained && !refines_on_ivf(index)) {
         search(index, random);
     }
     save_and_load(index);

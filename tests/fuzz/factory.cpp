@@ -16,7 +16,10 @@ using Words = std::vector<std::string>;
 std::string spelling(Random& random) {
     static const Words bits = {"1", "2", "3", "4", "4", "7", "8", "9", "0", "", "04", "-1"};
     static const Words endings = {"", "", "", "s", "s", "s", "_adaptive", "s_adaptive", "x", "ss"};
-    return "TQ" + (random.one_in(40) ? "99999999999999999999" : random.pick(bits)) +
+    if (!random.one_in(4)) {
+        return random.pick<std::string>({"TQ1", "TQ3", "TQ4s", "TQ5s"});
+    }
+    return "TQ" + (random.one_in(10) ? "99999999999999999999" : random.pick(bits)) +
            random.pick(endings);
 }
 

@@ -46,8 +46,10 @@ void check_adaptation(const IndexIVFTQ& index) {
     require(lists != nullptr && index.by_residual && is_plain_flat(*index.quantizer) &&
                     index.quantizer->metric_type == index.metric_type,
             "an adaptive index needs its own inverted lists, a flat quantizer and by_residual");
-    require(lists->compute_ntotal() == size_t(index.ntotal), "ntotal is not the count of codes");
-    require(lists->cells.empty() ? index.ntotal == 0 && index.adaptation.held.empty()
+    // As in FAISS, ntotal also counts vectors that were assigned to list -1.
+    const size_t codes = lists->compute_ntotal();
+    require(codes <= size_t(index.ntotal), "the lists hold more codes than ntotal");
+    require(lists->cells.empty() ? codes == 0 && index.adaptation.held.empty()
                                  : lists->cells.size() == index.nlist && index.has_centroids(),
             "an adaptive index does not have one cell and one centroid for each list");
     require(index.adaptation.base_nlist >= 1 && index.adaptation.base_nlist <= kMostLists,

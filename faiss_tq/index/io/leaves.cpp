@@ -142,7 +142,14 @@ void read_adaptation(SectionReader& in, IndexIVFTQ& index) {
     }
 }
 
+void check_ids_are_positions(const CodeList& codes) {
+    for (size_t offset = 0; offset < codes.size(); offset++) {
+        require(size_t(codes.id(offset)) == offset, "a flat index's ids are not in order");
+    }
+}
+
 void write_flat(const Saving& saving, const IndexTQ& index) {
+    check_ids_are_positions(index.codes);
     write_codec(saving.out, LeafKind::flat, *index.codec);
     RecordWriter record;
     shared_fields(record, index);
@@ -162,8 +169,8 @@ std::unique_ptr<IndexTQ> read_flat(
             read_pages(loading.in, *codec, std::make_shared<PagePool>(codec->layout), map);
     require(lists.size() == 1, "a flat index does not have one list");
     index->codes = std::move(lists[0]);
-    for (size_t offset = 0; !map && offset < index->codes.size(); offset++) {
-        require(size_t(index->codes.id(offset)) == offset, "a flat index's ids are not in order");
+    if (!map) {
+        check_ids_are_positions(index->codes);
     }
     return index;
 }
