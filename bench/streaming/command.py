@@ -15,6 +15,7 @@ import argparse
 import shlex
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from bench import machine, options, results
@@ -22,17 +23,22 @@ from bench.datasets import cache_dir
 from bench.results import Row
 from bench.streaming import memory, plot, single_ids, stalls, streams, timeline
 from bench.streaming.comparison import Comparison
-from bench.streaming.streams import Scenarios
+from bench.streaming.streams import Scenarios, Stream
 
 Tables = dict[str, list[Row]]
 """Rows under their titles."""
+
+
+def _shortened(scenarios: Scenarios, name: str) -> Stream:
+    """For the parts that rebuild again and again. The swap is short as it is."""
+    return replace(scenarios, scale=scenarios.scale * (1 if name == "swap" else 0.4)).stream(name)
 
 
 def _compare(scenarios: Scenarios, args: argparse.Namespace) -> Tables:
     ingests, searches = [], []
     for name in args.scenarios or streams.NAMES:
         stream = scenarios.stream(name)
-        comparison = Comparison(stream, args.repeats, "frozen" in args.arms, args.round_lists)
+        comparison = Comparison(stream, args.repeats, "frozen" in args.arms)
         for batch in args.batches:
             print(f"{name}, in batches of {batch:,}", file=sys.stderr)
             ingest, rows = comparison.run(batch)
@@ -43,7 +49,7 @@ def _compare(scenarios: Scenarios, args: argparse.Namespace) -> Tables:
 
 def _timeline(scenarios: Scenarios, args: argparse.Namespace) -> Tables:
     names = args.scenarios or ("rotation", "swap")
-    rows = [row for name in names for row in timeline.run(scenarios.stream(name), args.arms)]
+    rows = [row for name in names for row in timeline.run(_shortened(scenarios, name), args.arms)]
     plot.draw(rows, args.output / "streaming-timeline.png")
     last = {(row["scenario"], row["arm"]): row for row in rows}
     return {"After each stage": rows, "At the end of the stream": list(last.values())}
@@ -55,7 +61,7 @@ def _memory(scenarios: Scenarios, args: argparse.Namespace) -> Tables:
 
 def _stalls(scenarios: Scenarios, args: argparse.Namespace) -> Tables:
     names, batch = args.scenarios or ("rotation",), max(args.batches)
-    rows = [row for name in names for row in stalls.run(scenarios.stream(name), batch)]
+    rows = [row for name in names for row in stalls.run(_shortened(scenarios, name), batch)]
     return {"Searches from another thread": rows}
 
 
@@ -97,13 +103,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--scale", type=float, default=1.0, help="multiply every count of vectors by this")
     add("--queries", type=options.positive, default=1000)
     add("--repeats", type=int, default=3, help="of each search timing; 0 measures recall only")
-    add(
-        "--round-lists",
-        type=options.positive,
-        default=1,
-        metavar="N",
-        help="round the rebuilt index's lists to a multiple of N, so that runs share its k-means",
-    )
     for name in ("images", "text", "old_encoder"):
         flag = "--" + name.replace("_", "-")
         add(flag, default=getattr(Scenarios, name), metavar="SET", help="default: %(default)s")

@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 from bench.datasets import Vectors
 from bench.results import Row
@@ -23,8 +23,13 @@ class Comparison:
     repeats: int
     """Of each timing of searches; 0 leaves them out."""
     with_frozen: bool = True
-    round_lists: int = 1
-    _rebuilt: dict[int, Index] = field(default_factory=dict)
+
+    @cached_property
+    def rebuilt(self) -> Index:
+        """With the number of lists that the adaptive index aims at."""
+        end = len(self.stream.vectors)
+        nlist = max(self.stream.nlist, math.isqrt(len(self.stream.live(end))))
+        return indexes.rebuilt(self.stream, end, nlist)[0]
 
     def run(self, batch: int) -> tuple[Row, list[Row]]:
         """Return a row on the ingest, and a row for each set of queries and share of the codes."""
@@ -38,10 +43,7 @@ class Comparison:
                 seconds[name] += indexes.feed(index, stream, stage, batch)
 
         health = arms["adaptive"].health()
-        nlist = max(round(health.nlist / self.round_lists), 1) * self.round_lists
-        if nlist not in self._rebuilt:
-            self._rebuilt = {nlist: indexes.rebuilt(stream, len(stream.vectors), nlist)[0]}
-        arms["rebuilt"] = self._rebuilt[nlist]
+        arms["rebuilt"] = self.rebuilt
 
         label = {"scenario": stream.name, "batch": batch}
         arrivals = len(stream.vectors) - stream.initial
@@ -50,7 +52,7 @@ class Comparison:
             "vectors": arms["adaptive"].ntotal,
             "lists, spelled": stream.nlist,
             "lists, adaptive": health.nlist,
-            "lists, rebuilt": nlist,
+            "lists, rebuilt": self.rebuilt.nlist,
             "imbalance, adaptive": health.imbalance,
             "imbalance, rebuilt": arms["rebuilt"].health().imbalance,
             "held": health.held,

@@ -1,6 +1,7 @@
 """Makes the indexes, and feeds a stream to them. None of them keeps the raw vectors."""
 
 import time
+from functools import lru_cache
 from typing import Any
 
 import faiss
@@ -19,10 +20,8 @@ PQ_TRAINING_VECTORS = 16_384
 
 def adaptive(stream: Stream) -> Index:
     """An adaptive index that is trained on the initial vectors, if any, and holds them."""
-    index = _empty(stream, stream.nlist, f"{CODE}_adaptive")
-    if stream.initial:
-        index.train(stream.vectors[: stream.initial])
-        _add(index, stream, 0, stream.initial)
+    index = faiss_tq.clone_index(_trained_adaptive(stream))
+    _add(index, stream, 0, stream.initial)
     return index
 
 
@@ -61,6 +60,14 @@ def feed(index: Index, stream: Stream, ids: range, batch: int) -> float:
         if stream.window:
             index.remove_ids(np.arange(stream.oldest(first), stream.oldest(end)))
     return time.process_time() - start
+
+
+@lru_cache(maxsize=1)
+def _trained_adaptive(stream: Stream) -> Index:
+    index = _empty(stream, stream.nlist, f"{CODE}_adaptive")
+    if stream.initial:
+        index.train(stream.vectors[: stream.initial])
+    return index
 
 
 def _empty(stream: Stream, nlist: int, code: str) -> Index:

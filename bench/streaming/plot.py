@@ -33,7 +33,7 @@ def draw(rows: Sequence[Row], path: Path) -> None:
         column[0].set_title(scenario)
         column[1].set_xlabel("vectors arrived")
         column[1].xaxis.set_major_formatter(EngFormatter(sep=""))
-    panels[0, 0].set_ylabel(f"recall@10 (%), scanning {SHARE:.0%} of the codes")
+    panels[0, 0].set_ylabel(f"recall@10 (%) at {SHARE:.0%} of the codes")
     panels[1, 0].set_ylabel("cumulative upkeep (CPU seconds)")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     path.parent.mkdir(parents=True, exist_ok=True)

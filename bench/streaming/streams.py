@@ -59,10 +59,10 @@ class Scenarios:
         return _BUILDERS[name](self)
 
     def rotation(self) -> Stream:
-        """Everything after the first fifth comes under one random rotation."""
+        """Everything after the first tenth comes under one random rotation."""
         source = self._images
-        vectors = self._sample(source, 400_000)
-        initial, queries = len(vectors) // 5, source.queries[: self.queries]
+        vectors = self._sample(source, 1_000_000)
+        initial, queries = len(vectors) // 10, source.queries[: self.queries]
         turn = _orthogonal(source.d)
         vectors[initial:] = vectors[initial:] @ turn
         both = {"new": queries @ turn, "old": queries}
@@ -78,10 +78,10 @@ class Scenarios:
         return Stream("swap", new.metric, vectors, len(first), both, _root(len(vectors)))
 
     def drift(self) -> Stream:
-        """After the first fifth, the space turns steadily, through a right angle in all."""
+        """After the first tenth, the space turns steadily, through a right angle in all."""
         source = self._images
-        vectors = self._sample(source, 400_000)
-        initial, queries = len(vectors) // 5, source.queries[: self.queries]
+        vectors = self._sample(source, 1_000_000)
+        initial, queries = len(vectors) // 10, source.queries[: self.queries]
         # A quarter turn in each of d/2 random planes. An odd d leaves one axis that only fades.
         half, basis = source.d // 2, _orthogonal(source.d)
         plane = basis[:, :half] @ basis[:, half : 2 * half].T
@@ -110,9 +110,10 @@ class Scenarios:
         )
 
     def window(self) -> Stream:
-        """The set in its own order, through a window that it fills six times."""
+        """Half of the set rotated, then all of it as it is, through a window a sixth as long."""
         source = self._images
-        rows = self._first(source, 900_000 + self.queries / self.scale)
+        rows = self._first(source, 1_000_000)
+        rows = np.concatenate([rows[: len(rows) // 2 + self.queries] @ _orthogonal(source.d), rows])
         size = (len(rows) - self.queries) // 6
         last = np.arange(5 * size, 6 * size + self.queries)
         held_out = np.random.default_rng(0).choice(last, self.queries, replace=False)
@@ -128,7 +129,7 @@ class Scenarios:
     def _text(self) -> Dataset:
         return load(self.text)
 
-    def _first(self, source: Dataset, count: float) -> Vectors:
+    def _first(self, source: Dataset, count: int) -> Vectors:
         wanted = round(count * self.scale)
         if wanted > len(source.base):
             raise ValueError(f"the stream needs {wanted:,} vectors of {source}; lower --scale")

@@ -72,7 +72,7 @@ def test_every_part_writes_its_results(scenarios, tmp_path):
         return list(document["tables"].values())[-1]
 
     assert [row["scenario"] for row in rows("compare")] == list(streams.NAMES)
-    assert all(row["lists, adaptive"] == row["lists, rebuilt"] for row in rows("compare"))
+    assert all(abs(row["lists, rebuilt"] - row["vectors"] ** 0.5) < 1 for row in rows("compare"))
     assert [row["arm"] for row in rows("timeline")] == 2 * list(timeline.ARMS)
     assert all(0 < row["recall"] <= 100 for row in rows("timeline"))
     assert "5 turns" in rows("memory")[0]

@@ -143,10 +143,9 @@ def test_ctrl_c_in_an_adaptive_add_spares_older_vectors_with_the_same_ids():
     assert faiss.knn(X[500:2000], contents(index)[1], 1)[0].max() < 0.02
 
 
-def test_ctrl_c_in_an_adaptive_add_with_ids_keeps_a_prefix_of_the_rows():
+def test_ctrl_c_in_an_adaptive_add_with_ids_keeps_none_of_the_rows():
     index = build("IVF16,TQ4s_adaptive", X[:2000])
     with pytest.raises(KeyboardInterrupt), ctrl_c_once(lambda: index.ntotal > 6000):
         index.add_with_ids(X[2000:], np.arange(2000, len(X)))
-    assert 2000 <= index.ntotal < len(X)
-    np.testing.assert_array_equal(contents(index)[0], np.arange(index.ntotal))
+    np.testing.assert_array_equal(contents(index)[0], np.arange(2000))
     assert error(index, X) < 0.002
