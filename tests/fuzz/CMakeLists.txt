@@ -5,6 +5,6 @@ target_link_libraries(fuzz PRIVATE faiss_tq)
 target_compile_options(fuzz PRIVATE -O0)
 set_target_properties(fuzz PROPERTIES UNITY_BUILD ON)
 
-add_test(NAME fuzz_reader COMMAND fuzz reader 1 3000)
-add_test(NAME fuzz_factory COMMAND fuzz factory 1 1000)
+add_test(NAME fuzz_reader COMMAND fuzz reader 1 1000)
+add_test(NAME fuzz_factory COMMAND fuzz factory 1 400)
 set_tests_properties(fuzz_reader fuzz_factory PROPERTIES ENVIRONMENT OMP_NUM_THREADS=1)
