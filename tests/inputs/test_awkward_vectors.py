@@ -175,9 +175,12 @@ def test_ties_go_to_the_lower_id_whatever_k_batch_or_thread_count(string, metric
         faiss.omp_set_num_threads(threads)
         index.cascade = False
         check_same(index.search(queries, k), (scores[:, :k], labels[:, :k]))
-        # The cascade may miss a copy as it may any vector. Those that it finds keep their order.
+        # The cascade may miss a vector, but it never returns some of its copies for others.
         index.cascade = True
         found_scores, found = index.search(queries, k)
+        same = found_scores == scores[:, :k]
+        assert same.mean() > 0.95
+        np.testing.assert_array_equal(found[same], labels[:, :k][same])
         assert np.all(np.diff(found)[np.diff(found_scores) == 0] > 0)
         np.testing.assert_array_equal(found, [index.search(q[None], k)[1][0] for q in queries])
 

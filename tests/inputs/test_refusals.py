@@ -304,3 +304,11 @@ def test_an_error_on_an_openmp_thread_is_raised_and_does_not_abort(string):
         index.remove_ids(failing)
     assert index.ntotal == len(XB)
     check_scores(index, XQ, XB)
+
+
+@every_kind
+def test_a_selector_that_changes_the_index_raises_and_does_not_hang(string):
+    index = filled(string)
+    meddler = faiss.PyCallbackIDSelector(lambda label: index.add(XQ))
+    with refused("cannot be changed", index):
+        index.search(XQ[:1], 3, params=faiss.SearchParametersIVF(sel=meddler))

@@ -13,7 +13,11 @@ import numpy as np
 import pytest
 from inputs_support import FROZEN, XB, XQ, D, check_scores, every_kind, filled, trained
 
-MANY = np.tile(XB, (300, 1))
+
+@pytest.fixture(scope="module")
+def many():
+    """Far more than a call gets through before it is interrupted."""
+    return np.tile(XB, (1000, 1))
 
 
 @contextmanager
@@ -42,26 +46,26 @@ def ctrl_c_once(midway):
 
 
 @every_kind
-def test_search_releases_the_gil_and_stops_at_ctrl_c(string):
-    index, labels = filled(string), np.full((len(MANY), 1), -2)
+def test_search_releases_the_gil_and_stops_at_ctrl_c(string, many):
+    index, labels = filled(string), np.full((len(many), 1), -2)
     with ctrl_c_once(lambda: labels[0, 0] != -2):
-        index.search(MANY, 1, I=labels)
+        index.search(many, 1, I=labels)
     assert labels[-1, 0] == -2
 
 
-def test_a_search_that_makes_its_own_outputs_does_too():
+def test_a_search_that_makes_its_own_outputs_does_too(many):
     index, stats = filled(FROZEN), faiss.cvar.indexIVF_stats
     stats.reset()
     with ctrl_c_once(lambda: stats.nq > 0):
-        index.search(MANY, 1)
-    assert stats.nq < len(MANY)
+        index.search(many, 1)
+    assert stats.nq < len(many)
 
 
 @every_kind
-def test_add_releases_the_gil_and_is_undone_by_ctrl_c(string):
+def test_add_releases_the_gil_and_is_undone_by_ctrl_c(string, many):
     index = filled(string)
     with ctrl_c_once(lambda: index.ntotal > len(XB) + 2000):
-        index.add(MANY)
+        index.add(many)
     assert index.ntotal == len(XB)
     assert np.array_equal(np.sort(index.search(XQ[:1], len(XB) + 1)[1][0]), np.arange(-1, len(XB)))
     check_scores(index, XQ, XB)

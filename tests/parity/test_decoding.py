@@ -103,10 +103,9 @@ def test_codes_are_relative_to_the_given_lists(subject):
     index.encode_vectors(NB, swig_ptr(XB), swig_ptr(lists), swig_ptr(bare))
     index.encode_vectors(NB, swig_ptr(XB), swig_ptr(lists), swig_ptr(numbered), True)
     np.testing.assert_array_equal(numbered, np.column_stack([lists, bare]))
-    if not subject.is_stock:  # Stock IndexIVFScalarQuantizer has returned bare residuals here.
-        decoded = np.empty_like(XB)
-        index.decode_vectors(NB, swig_ptr(bare), swig_ptr(lists), swig_ptr(decoded))
-        check_close(decoded, XB)
+    decoded = np.empty_like(XB)
+    index.decode_vectors(NB, swig_ptr(bare), swig_ptr(lists), swig_ptr(decoded))
+    check_close(decoded, XB)
     lists = (lists + 1) % NLIST
     index.encode_vectors(NB, swig_ptr(XB), swig_ptr(lists), swig_ptr(bare))
     assert np.all((bare != numbered[:, 1:]).any(axis=1))
