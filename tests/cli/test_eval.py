@@ -168,6 +168,7 @@ def test_a_plot_without_matplotlib_names_the_extra_before_reading(cli, monkeypat
         (X, "--nlist 1900", 1, "--nlist is 1,900"),
         (X, "--codes TQ4 TQ8s", 1, "cannot make IVF32,TQ8s"),
         (X, "--codes PQ5", 1, "cannot make IVF32,PQ5 in dimension 16"),
+        (X, "--threads 999999", 1, "--threads is 999999"),
         (X, "--plot x.txt", 1, "must end in .png"),
         (X, "--plot absent/x.png", 1, "absent is not a writable folder"),
         (X, "--recall 95", 2, "give 0.95"),

@@ -47,6 +47,10 @@ def test_marginal_relevance_search_works_with_a_direct_map(factory):
     assert store.max_marginal_relevance_search("note 7")[0].page_content == "note 7"
 
 
+def test_marginal_relevance_search_works_on_the_flat_index():
+    assert filled_store("TQ4s").max_marginal_relevance_search("note 7")[0].page_content == "note 7"
+
+
 def test_delete_works_on_the_flat_index():
     store = filled_store("TQ4s")
     store.delete(["note 3"])

@@ -47,7 +47,8 @@ def empty_index(d: int, metric: str, factory: str) -> faiss.Index:
     try:
         return faiss.index_factory(d, factory, METRICS[metric])
     except (RuntimeError, ValueError) as error:
-        raise ValueError(f"cannot make {factory} in dimension {d}: {cause(error)}") from None
+        reason = cause(error).removeprefix(f'cannot build "{factory}": ')
+        raise ValueError(f"cannot make {factory} in dimension {d}: {reason}") from None
 
 
 def train_centroids(task: Task, nlist: int) -> NDArray[np.float32]:

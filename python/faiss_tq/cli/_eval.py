@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from pathlib import Path
 
 from faiss_tq.cli import _candidates, _report
@@ -72,6 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _report.check(args)
+    if args.threads > (cpus := os.cpu_count() or 1):
+        raise ValueError(f"--threads is {args.threads}; this machine has {cpus} CPUs")
     with Progress() as progress:
         progress.show(f"reading {args.vectors.name}")
         vectors, total, distance = _sample_vectors(args.vectors, args.size, args.array)
