@@ -11,7 +11,7 @@ struct CellState {
     /// quantizer, only routes: so it can follow the data, or split, while the codes stay as they
     /// are.
     std::vector<float> anchor;
-    /// The mean squared residual of its vectors at its last review.
+    /// The mean squared residual of its vectors at its last review; 0 before the first.
     float spread = 0;
     /// Its share of recent arrivals.
     float inflow = 0;

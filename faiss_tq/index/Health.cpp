@@ -29,12 +29,14 @@ void Drift::observe(double sum, size_t n) {
     recent_count = std::min(kept + count, kWindow);
 }
 
-Health Drift::report(size_t nlist, size_t ntotal, double imbalance) const {
+Health Drift::report(size_t nlist, size_t ntotal, double imbalance, bool adaptive) const {
     double ratio = 1;
     if (recent_count > 0 && recent != baseline) {
         ratio = baseline > 0 ? recent / baseline : std::numeric_limits<double>::infinity();
     }
-    const bool stale = ratio > kStaleRatio || imbalance > kStaleImbalance * baseline_imbalance;
+    // An adaptive index holds its misfits exactly, and is about to make cells for them.
+    const bool stale =
+            (ratio > kStaleRatio && !adaptive) || imbalance > kStaleImbalance * baseline_imbalance;
     return {nlist, imbalance, ratio, 0, stale && ntotal >= kFewestPerList * nlist};
 }
 

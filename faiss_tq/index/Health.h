@@ -30,7 +30,7 @@ struct Drift {
     /// have no baseline, so the first arrivals give it.
     void observe(double sum, size_t n);
 
-    Health report(size_t nlist, size_t ntotal, double imbalance) const;
+    Health report(size_t nlist, size_t ntotal, double imbalance, bool adaptive) const;
 };
 
 } // namespace faiss_tq

@@ -255,7 +255,8 @@ void IndexIVFTQ::set_exact_source(std::shared_ptr<const VectorSource> source) {
 Health IndexIVFTQ::health() const {
     const IndexLock::Reading reading(lock);
     const size_t stored = invlists ? invlists->compute_ntotal() : 0;
-    Health report = drift.report(nlist, stored, stored > 0 ? invlists->imbalance_factor() : 1);
+    Health report =
+            drift.report(nlist, stored, stored > 0 ? invlists->imbalance_factor() : 1, adaptive);
     report.held = adaptation.held.size();
     return report;
 }

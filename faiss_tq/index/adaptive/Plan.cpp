@@ -113,7 +113,7 @@ void commit(IndexIVFTQ& index, Plan& plan) {
     }
     move_entries(index, lists, plan);
 
-    double spread = 0;
+    double spread = 0, measured = 0;
     for (size_t list_no = 0; list_no < order.size(); list_no++) {
         CodeList& list = lists.lists[list_no];
         if (order[list_no] != list_no) {
@@ -124,6 +124,7 @@ void commit(IndexIVFTQ& index, Plan& plan) {
         }
         states[list_no].peak = std::max(states[list_no].peak, uint32_t(list.size()));
         spread += double(states[list_no].spread) * double(list.size());
+        measured += states[list_no].spread > 0 ? double(list.size()) : 0;
     }
     lists.lists.erase(lists.lists.begin() + std::ptrdiff_t(order.size()), lists.lists.end());
     lists.nlist = order.size();
@@ -132,11 +133,12 @@ void commit(IndexIVFTQ& index, Plan& plan) {
     if (plan.release) {
         index.adaptation.held.swap(released);
         index.adaptation.young = false;
+        index.drift.recent_count = 0; // the recent misfits fit now
     }
     index.adaptation.changes = 0;
     // The partition is always being trained, so its baseline is its present fit.
-    if (spread > 0) {
-        index.drift.baseline = spread / double(std::max<faiss::idx_t>(index.ntotal, 1));
+    if (2 * measured > double(index.ntotal)) {
+        index.drift.baseline = spread / measured;
         index.drift.baseline_count = Drift::kWindow;
     }
 }

@@ -12,7 +12,7 @@ namespace {
 
 // Sizes, in vectors.
 constexpr size_t kSmallestCell = 32; // what a list aims at, however small the index
-constexpr size_t kNewCell = 96;      // what a cell made for held vectors aims at
+constexpr size_t kNewCell = 96;      // the most that a cell for held vectors aims at
 constexpr size_t kFewestToFit = 8;   // fewer do not define a centre
 
 // Sizes, as multiples of a list's fair share of the index.
@@ -130,7 +130,8 @@ class Planner {
                 }
             }
         }
-        const size_t k = std::min(points.size() / kNewCell, (target_ + 3) / 4);
+        const size_t each = std::clamp(size_t(fair_ / 2), kSmallestCell, kNewCell);
+        const size_t k = std::min(points.size() / each, (target_ + 2) / 3);
         if (k == 0) {
             return;
         }

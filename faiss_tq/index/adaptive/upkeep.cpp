@@ -75,7 +75,11 @@ bool run_upkeep_if_due(IndexIVFTQ& index) {
     if (index.adaptation.changes < interval(index) || index.own_lists()->cells.empty()) {
         return false;
     }
-    const bool release = index.adaptation.held.size() + capacity / 4 > capacity;
+    // Misfits get cells when they are about to run out of room, or are a good part of a small
+    // index.
+    const size_t held = index.adaptation.held.size();
+    const bool many = held > std::max<size_t>(1024, size_t(index.ntotal) / 4);
+    const bool release = held + capacity / 4 > capacity || (many && !index.adaptation.young);
     Plan plan = plan_upkeep(index, target_nlist(index), release);
     commit(index, plan);
     return true;
