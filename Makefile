@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 PACKAGED := CMakeLists.txt MANIFEST.in pyproject.toml setup.py $(shell \
 	find cmake faiss_tq python -type f -not -name '*.pyc' -not -name '*.so' -not -path '*.egg-info/*')
-CXX_FILES := $(shell find examples faiss_tq python tests -name '*.h' -o -name '*.cpp')
+CXX_FILES := $(shell find bench examples faiss_tq python tests -name '*.h' -o -name '*.cpp')
 
 .PHONY: demo test lint wheel clean
 

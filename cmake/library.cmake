@@ -17,6 +17,7 @@ if(FAISS_TQ_WHEEL)
   faiss_tq_use_declarations(faiss_tq ${CMAKE_MATCH_1})
   file(GLOB openmp "${FAISS_TQ_WHEEL}/faiss_cpu.libs/libgomp*")
   target_link_libraries(faiss_tq PUBLIC "${FAISS_TQ_WHEEL}/faiss/libfaiss.so" ${openmp})
+  target_link_options(faiss_tq PUBLIC "LINKER:-rpath-link,${FAISS_TQ_WHEEL}/faiss_cpu.libs")
   return()
 endif()
 

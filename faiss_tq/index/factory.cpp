@@ -36,6 +36,7 @@ struct Spelling {
     int nbits = 0;
     bool sign_refine = false;
     bool adaptive = false;
+    bool in_parentheses = false;
 };
 
 size_t find_tq(const std::string& description, size_t from) {
@@ -53,6 +54,10 @@ Spelling parse_spelling(const std::string& description, size_t begin, int d) {
     Spelling spelling;
     spelling.begin = begin;
     spelling.end = std::min(description.find_first_of(",()", begin), description.size());
+
+    const auto before = description.begin() + begin;
+    spelling.in_parentheses = std::count(description.begin(), before, '(') >
+                              std::count(description.begin(), before, ')');
 
     const char* const end = description.data() + spelling.end;
     const auto number = std::from_chars(description.data() + begin + 2, end, spelling.nbits);
@@ -101,6 +106,11 @@ std::unique_ptr<faiss::Index> build_with_stand_in(
 }
 
 std::unique_ptr<faiss::Index> take_over_ivf(faiss::IndexIVF& stand_in, const Spelling& spelling) {
+    // The only leaf in parentheses is a refine index. FAISS aborts when it searches with an IVF
+    // one.
+    if (spelling.in_parentheses) {
+        throw faiss::FaissException("an IVF index cannot be the refine index. Use Refine(TQ8).");
+    }
     auto index = std::make_unique<IndexIVFTQ>(
             stand_in.quantizer, stand_in.d, stand_in.nlist, spelling.nbits, spelling.sign_refine,
             stand_in.metric_type, kDefaultSeed, spelling.adaptive);

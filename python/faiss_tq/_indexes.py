@@ -92,7 +92,7 @@ class _TQIndex(_ScanSettings):
 
 
 @checks_dimension
-class IndexTQ(_TQIndex, faiss.Index):  # type: ignore[misc]
+class IndexTQ(_TQIndex, faiss.Index):
     """Flat TurboQuant, spelled ``TQ4s``: it needs no training, and a search scans every code.
 
     Parameters
@@ -133,7 +133,7 @@ class IndexTQ(_TQIndex, faiss.Index):  # type: ignore[misc]
 
 
 @checks_dimension
-class IndexIVFTQ(_TQIndex, faiss.IndexIVF):  # type: ignore[misc]
+class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
     """An inverted file of TurboQuant residuals, spelled ``IVF1000,TQ4s``.
 
     Only its centroids are trained, so its codes never go stale. Any thread may search while

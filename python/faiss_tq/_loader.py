@@ -50,8 +50,8 @@ def _unsupported(cause: str) -> ImportError:
 def _field_mismatches(declarations: str) -> Iterator[str]:
     declared: dict[str, dict[str, tuple[int, int]]] = defaultdict(dict)
     for line in declarations.splitlines():
-        name, field, offset, size = line.split()
-        declared[name][field] = int(offset), int(size)
+        name, field, *place = line.split()
+        declared[name][field] = int(place[0]), int(place[1])
 
     samples = _samples()
     for name, fields in declared.items():

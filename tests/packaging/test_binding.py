@@ -121,6 +121,7 @@ def test_a_base_index_outlives_its_hand_built_refinement():
         ("NSG8,TQ4s", "NSG"),
         ("IVF4(TQ8),Flat", "coarse quantizer"),
         ("IVF4(TQ8),TQ4s", "coarse quantizer"),
+        ("IVF4,TQ2s,Refine(IVF4,TQ4)", "cannot be the refine index"),
         ("IVF4(Flat,TQ4s", "parentheses"),
         ("TQ4s,Refine)TQ8(", "parentheses"),
         ("IVF4,TQ99999999999", "not a TQ spelling"),

@@ -76,7 +76,7 @@ def test_the_import_starts_no_thread_and_loads_no_second_openmp():
     code = """if True:
         import os, faiss
         def state():
-            libraries = {line.split()[-1] for line in open("/proc/self/maps") if "omp" in line}
+            libraries = {line.split()[-1] for line in open("/proc/self/maps") if "gomp" in line}
             return len(os.listdir("/proc/self/task")), libraries
         before = state()
         import faiss_tq

@@ -46,6 +46,13 @@ def test_each_release_reads_the_files_of_all(release, files):
     assert int(result.stdout) == len(LAYOUTS) * len(STRINGS)
 
 
+@pytest.mark.parametrize("release", sorted({layout: r for r, layout in LAYOUTS.items()}.values()))
+def test_each_layout_reads_the_frozen_files(release):
+    result = run_on(release, "-m", "pytest", HERE.parent / "storage" / "test_fixtures.py")
+    assert result.returncode == 0, result.stdout
+    assert f"faiss {release}," in result.stdout
+
+
 def test_layouts_that_differ_only_in_a_field_are_told_apart():
     result = run_on("1.15.1", "-c", "import faiss; faiss.__version__ = '1.15.0'; import faiss_tq")
     assert result.returncode == 1
