@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <charconv>
+#include <map>
 #include <memory>
 #include <string_view>
 #include <typeindex>
@@ -160,15 +161,21 @@ std::unique_ptr<faiss::Index> build_tq_tree(
         return nullptr;
     });
 
-    size_t leaves_seen = 0, exchanged = 0;
     root = build_with_stand_in("Flat", description, spellings, d, metric, own_invlists);
-    exchange_leaves(root, [&](faiss::Index& leaf) {
-        const bool stands_in = other_types.at(leaves_seen++) != typeid(leaf);
-        return stands_in ? take_over(leaf, spellings.at(exchanged++)) : nullptr;
-    });
-    if (exchanged != spellings.size()) {
+    std::map<const faiss::Index*, size_t> spelling_of;
+    const std::vector<const faiss::Index*> all = leaves(root.get());
+    for (size_t i = 0; i < all.size(); i++) {
+        if (other_types.at(i) != typeid(*all[i])) {
+            spelling_of.emplace(all[i], spelling_of.size());
+        }
+    }
+    if (spelling_of.size() != spellings.size()) {
         throw faiss::FaissException(kWhereTQStands);
     }
+    exchange_leaves(root, [&](faiss::Index& leaf) {
+        const auto found = spelling_of.find(&leaf);
+        return found == spelling_of.end() ? nullptr : take_over(leaf, spellings[found->second]);
+    });
     update_is_trained(root.get());
     link_exact_sources(root.get());
     return root;
