@@ -224,25 +224,17 @@ void agreement(
     kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
 }
 
-// Writes `first + i` for each i < n that `test(i, live lanes)` keeps, with no branch on the data.
-// It compresses in a register and stores all of it: compressing to memory is microcode on Zen 4.
-template <class Test>
-size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
+// Writes `first + lane` for each lane of the mask, with no branch. It compresses in a register and
+// stores all of it: compressing to memory is microcode on Zen 4.
+size_t pick(__mmask16 mask, size_t first, uint32_t* picked) {
     static constexpr Pattern<uint32_t> kLanes([](int i) { return i; });
-    __m512i rows = _mm512_add_epi32(kLanes, _mm512_set1_epi32(int(first)));
-    size_t count = 0, i = 0;
-    auto keep = [&](__mmask16 mask) {
-        _mm512_storeu_si512(picked + count, _mm512_mask_compress_epi32(rows, mask, rows));
-        count += size_t(__builtin_popcount(mask));
-    };
-    for (; i + 16 <= n; i += 16) {
-        keep(test(i, __mmask16(0xffff)));
-        rows = _mm512_add_epi32(rows, _mm512_set1_epi32(16));
-    }
-    if (i < n) {
-        keep(test(i, __mmask16((1u << (n - i)) - 1)));
-    }
-    return count;
+    const __m512i rows = _mm512_add_epi32(kLanes, _mm512_set1_epi32(int(first)));
+    _mm512_storeu_si512(picked, _mm512_mask_compress_epi32(rows, mask, rows));
+    return size_t(__builtin_popcount(mask));
+}
+
+__mmask16 first_lanes(size_t n) {
+    return __mmask16((1u << (n < 16 ? n : 16)) - 1);
 }
 
 size_t bounds(
@@ -255,7 +247,16 @@ size_t bounds(
         float* out,
         uint32_t first,
         uint32_t* picked) {
-    return pick(rows, first, picked, [=, t = terms](size_t i, __mmask16 live) {
+    const BoundTerms t = terms;
+    const __m256i least = _mm256_set1_epi16(int16_t(t.least_sum));
+    uint32_t hopeful = 0; // a bit for each 16 rows
+    for (size_t i = 0; i < rows; i += 16) {
+        hopeful |= uint32_t(_mm256_cmpge_epu16_mask(load256(sums + i), least) != 0) << i / 16;
+    }
+    size_t count = 0;
+    for (; hopeful != 0; hopeful &= hopeful - 1) {
+        const size_t i = 16 * size_t(__builtin_ctz(hopeful));
+        const __mmask16 live = first_lanes(rows - i);
         // Bytes past the last row could spell a subnormal, which is slow to multiply.
         const __m512 norm = _mm512_maskz_loadu_ps(live, norms + i * sizeof(float));
         const __m512 sum = _mm512_cvtepi32_ps(_mm512_cvtepu16_epi32(load256(sums + i)));
@@ -263,16 +264,24 @@ size_t bounds(
         factor += t.inner_product ? _mm512_cvtph_ps(load256(alongs + 2 * i)) * t.per_along : norm;
         const __m512 bound = t.base + norm * factor;
         _mm512_storeu_ps(out + i, bound);
-        return _mm512_mask_cmp_ps_mask(live, bound, _mm512_set1_ps(limit), _CMP_LE_OQ);
-    });
+        const __mmask16 mask =
+                _mm512_mask_cmp_ps_mask(live, bound, _mm512_set1_ps(limit), _CMP_LE_OQ);
+        count += pick(mask, first + i, picked + count);
+    }
+    return count;
 }
 
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
-    return pick(n, 0, picked, [=](size_t i, __mmask16 live) {
+    auto within = [&](size_t i) {
         const __m512 v = _mm512_loadu_ps(values + i);
-        live = _mm512_mask_cmp_ps_mask(live, v, _mm512_set1_ps(above), _CMP_GT_OQ);
-        return _mm512_mask_cmp_ps_mask(live, v, _mm512_set1_ps(limit), _CMP_LE_OQ);
-    });
+        const __mmask16 over = _mm512_cmp_ps_mask(v, _mm512_set1_ps(above), _CMP_GT_OQ);
+        return _mm512_mask_cmp_ps_mask(over, v, _mm512_set1_ps(limit), _CMP_LE_OQ);
+    };
+    size_t count = 0, i = 0;
+    for (; i + 16 <= n; i += 16) {
+        count += pick(within(i), i, picked + count);
+    }
+    return i < n ? count + pick(within(i) & first_lanes(n - i), i, picked + count) : count;
 }
 
 // 32 magnitudes, each at the bottom of a word whose other bits are not cleared. Lane i first gets

@@ -140,24 +140,19 @@ void agreement(
     kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
 }
 
-// Writes `first + i` for each i < n whose lane of `test(i)` is set. One branch serves 32 rows.
+// Writes `first + i` for each of up to 16 rows, from `begin` and below `end`, whose lane of
+// `test(i)` is set.
 template <class Test>
-size_t pick(size_t n, uint32_t first, uint32_t* picked, Test test) {
+size_t pick(size_t begin, size_t end, uint32_t first, uint32_t* picked, Test test) {
     constexpr uint32x4_t kBits = {1, 2, 4, 8};
+    uint32x4_t bits = {};
+    for (uint32_t j = 0; j < 16; j += 4) {
+        bits |= test(begin + j) & kBits << j;
+    }
+    uint32_t mask = vaddvq_u32(bits) & ((1u << std::min<size_t>(end - begin, 16)) - 1);
     size_t count = 0;
-    for (size_t i = 0; i < n; i += 32) {
-        uint32x4_t bits = {};
-#pragma GCC unroll 8
-        for (size_t j = 0; j < 32; j += 4) {
-            bits |= test(i + j) & kBits << uint32_t(j);
-        }
-        uint32_t mask = vaddvq_u32(bits);
-        if (n - i < 32) {
-            mask &= (1u << (n - i)) - 1;
-        }
-        for (; mask != 0; mask &= mask - 1) {
-            picked[count++] = first + uint32_t(i) + uint32_t(__builtin_ctz(mask));
-        }
+    for (; mask != 0; mask &= mask - 1) {
+        picked[count++] = first + uint32_t(begin) + uint32_t(__builtin_ctz(mask));
     }
     return count;
 }
@@ -172,7 +167,7 @@ size_t bounds(
         float* out,
         uint32_t first,
         uint32_t* picked) {
-    return pick(rows, first, picked, [=, t = terms](size_t i) {
+    auto within = [=, t = terms](size_t i) {
         const float32x4_t norm = vreinterpretq_f32_u8(vld1q_u8(norms + i * sizeof(float)));
         float32x4_t factor = vcvtq_f32_u32(vmovl_u16(vld1_u16(sums + i))) * t.per_sum + t.constant;
         factor += t.inner_product
@@ -181,14 +176,29 @@ size_t bounds(
         const float32x4_t bound = t.base + norm * factor;
         vst1q_f32(out + i, bound);
         return vcleq_f32(bound, vdupq_n_f32(limit));
-    });
+    };
+    uint32_t hopeful = 0; // a bit for each 16 rows
+    for (size_t i = 0; i < rows; i += 16) {
+        const uint16_t most = vmaxvq_u16(vmaxq_u16(vld1q_u16(sums + i), vld1q_u16(sums + i + 8)));
+        hopeful |= uint32_t(most >= terms.least_sum) << i / 16;
+    }
+    size_t count = 0;
+    for (; hopeful != 0; hopeful &= hopeful - 1) {
+        count += pick(16 * size_t(__builtin_ctz(hopeful)), rows, first, picked + count, within);
+    }
+    return count;
 }
 
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
-    return pick(n, 0, picked, [=](size_t i) {
+    auto within = [=](size_t i) {
         const float32x4_t v = vld1q_f32(values + i);
         return vcgtq_f32(v, vdupq_n_f32(above)) & vcleq_f32(v, vdupq_n_f32(limit));
-    });
+    };
+    size_t count = 0;
+    for (size_t i = 0; i < n; i += 16) {
+        count += pick(i, n, 0, picked + count, within);
+    }
+    return count;
 }
 
 // 16 magnitudes as bytes. Each comes from the byte where it starts, and the next if it can

@@ -19,7 +19,8 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_include_directories(emulated_avx512 SYSTEM PRIVATE emulated ${SIMDE_INCLUDE_DIR})
   target_compile_definitions(emulated_avx512
     PRIVATE kAvx512Kernel=kEmulatedAvx512Kernel INTERFACE FAISS_TQ_EMULATED_AVX512)
-  target_compile_options(emulated_avx512 PRIVATE -O0 -Wno-psabi)
+  # SIMDe adds signed lanes and lets them wrap.
+  target_compile_options(emulated_avx512 PRIVATE -O0 -fwrapv -Wno-psabi)
   target_link_libraries(emulated_avx512 PRIVATE faiss_tq_core)
   target_link_libraries(test_core PRIVATE emulated_avx512)
 endif()

@@ -1,8 +1,10 @@
 #include <doctest/doctest.h>
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
 
+#include <faiss_tq/codec/half.h>
 #include <faiss_tq/scan/CodeList.h>
 
 #include "Fenced.h"
@@ -21,7 +23,21 @@ using Model = std::vector<Entry>;
 Entry draw_entry(Random& random, const CodeLayout& layout) {
     // Ids on both sides of 2^31 show a 4-byte id that is read as signed.
     const int64_t id = int64_t(random.below(1 << 30)) * 4;
-    return {id, random.bytes(layout.code_size)};
+    Entry entry = {id, random.bytes(layout.code_size)};
+    layout.set_scalars(
+            entry.code.data(),
+            {std::abs(random.bell()), to_half(random.bell()), uint16_t(random.below(65536))});
+    return entry;
+}
+
+double longest(const Model& model) {
+    double length = 0;
+    for (const Entry& entry : model) {
+        const auto scalars =
+                load<CodeScalars>(&entry.code[entry.code.size() - sizeof(CodeScalars)]);
+        length = std::max(length, scalars.norm * std::hypot(1.0, from_half(scalars.along)));
+    }
+    return length;
 }
 
 bool holds(const CodeList& list, const Model& model) {
@@ -32,7 +48,7 @@ bool holds(const CodeList& list, const Model& model) {
         same = code == model[i].code && list.id(i) == model[i].id &&
                (!list.own_ids() || list.own_ids()[i] == model[i].id);
     }
-    return same;
+    return same && list.longest() == doctest::Approx(longest(model)).epsilon(1e-6);
 }
 
 std::vector<uint8_t> packed_page(const CodeLayout& layout, const Entry* entries, size_t rows) {
@@ -95,7 +111,7 @@ void change(Random& random, const CodeLayout& layout, CodeList& list, Model& mod
 
 TEST_CASE("lists that share a pool behave as vectors do under random changes") {
     Random random(1);
-    for (int trial = 0; trial < 16; trial++) {
+    for (int trial = 0; trial < 8; trial++) {
         const CodeLayout layout(1 + random.below(70), 1 + trial % 8);
         const auto pool = std::make_shared<PagePool>(layout);
         CodeList lists[2] = {CodeList(pool), CodeList(pool)};

@@ -194,6 +194,34 @@ TEST_CASE("bounds match the scalar kernel, for every count of rows") {
     }
 }
 
+TEST_CASE("the least sum of the bounds drops no row that reaches it") {
+    Random random(9);
+    for (int trial = 0; trial < 300; trial++) {
+        const size_t rows = 1 + random.below(kPageRows), room = round_up(rows, kBlockRows);
+        const int least = trial % 10 == 0 ? 65535 : random.between(1, 65535);
+        std::vector<uint16_t> drawn = random.integers<uint16_t>(room, 0, least - 1);
+        for (size_t more = random.below(8); more > 0; more--) {
+            drawn[random.below(room)] =
+                    uint16_t(random.between(least, random.coin() ? least : 65535));
+        }
+        const Fenced<uint16_t> sums(drawn, trial);
+        const Fenced<uint8_t> norms(shifted_bytes(std::vector<float>(room, 1), 0), trial);
+        const Fenced<uint8_t> alongs(2 * room, trial);
+        // The bound is least - sum.
+        const BoundTerms terms = {false, 0, -1, float(least - 1), 0, uint16_t(least)};
+        check_against_scalar(trial, [&](const Kernel& kernel) {
+            const Fenced<float> out(room, trial);
+            const Fenced<uint32_t> picked(room, trial);
+            const size_t count = kernel.bounds(sums, norms, alongs, rows, terms, 0, out, 0, picked);
+            Output output;
+            for (const uint32_t row : picked.first(count)) {
+                output << row << out[row];
+            }
+            return output;
+        });
+    }
+}
+
 TEST_CASE("select matches the scalar kernel, at ties, infinities and NaN too") {
     Random random(6);
     const float choices[] = {-INFINITY, -2, -0.0f, 0, 1, 1.5f, 3, INFINITY, NAN};

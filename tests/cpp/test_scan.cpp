@@ -54,9 +54,18 @@ struct Problem : Corpus {
         }
         nq = 1 + random.below(9);
         nprobe = 1 + random.below(kLists);
-        k = random.coin() ? 10 : 1 + random.below(100);
+        k = random.coin() ? 1 + random.below(3) : 1 + random.below(100);
         raw_queries = random.bells(nq * codec.layout.d);
         for (size_t q = 0; q < nq; q++) {
+            // A query near a stored vector soon has a tight limit.
+            if (!vectors.empty() && random.coin()) {
+                float* raw = &raw_queries[q * codec.layout.d];
+                std::vector<float> near = vectors[random.below(vectors.size())];
+                codec.rotation.invert(near.data(), near.data());
+                std::transform(
+                        raw, raw + codec.layout.d, near.data(), raw,
+                        [](float noise, float x) { return x + noise / 4; });
+            }
             const std::vector<float> query = rotated(&raw_queries[q * codec.layout.d]);
             queries.insert(queries.end(), query.begin(), query.end());
             for (size_t rank = 0, start = random.below(kLists); rank < nprobe; rank++) {
@@ -188,6 +197,36 @@ TEST_CASE("every kernel scans to the scalar kernel's results, by the same steps"
         rescored += expected_stats.rescored;
     }
     CHECK_MESSAGE(rescored < codes / 2, "the first pass must drop codes, or it goes untested");
+}
+
+TEST_CASE("the least sum never rules out a code whose bound is within the limit") {
+    static size_t ruled_out, wrongly;
+    Kernel auditor = active_kernel();
+    auditor.bounds = [](const uint16_t* sums, const uint8_t* norms, const uint8_t* alongs,
+                        size_t rows, const BoundTerms& terms, float limit, float* out,
+                        uint32_t first, uint32_t* picked) {
+        BoundTerms unhinted = terms;
+        unhinted.least_sum = 0;
+        const size_t count = kScalarKernel.bounds(
+                sums, norms, alongs, rows, unhinted, limit, out, first, picked);
+        for (size_t row = 0; row < rows; row++) {
+            ruled_out += sums[row] < terms.least_sum;
+            wrongly += sums[row] < terms.least_sum && out[row] <= limit;
+        }
+        return count;
+    };
+    size_t by_metric[2] = {};
+    for (int trial = 96; trial < 128; trial++) {
+        CAPTURE(trial);
+        Problem problem(trial);
+        problem.settings.cascade_margin = float(trial % 3);
+        ruled_out = wrongly = 0;
+        problem.scan(auditor, 0, problem.nq);
+        REQUIRE(wrongly == 0);
+        by_metric[problem.codec.inner_product] += ruled_out;
+    }
+    CHECK(by_metric[0] > 100);
+    CHECK(by_metric[1] > 100);
 }
 
 TEST_CASE("a query gets the same results alone as in a batch") {

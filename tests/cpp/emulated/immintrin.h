@@ -91,6 +91,14 @@ inline uint32_t cmpgt_epi16_mask(simde__m512i a, simde__m512i b) {
     return mask;
 }
 
+inline uint16_t cmpge_epu16_mask(simde__m256i a, simde__m256i b) {
+    uint32_t mask = 0;
+    for (size_t i = 0; i < 16; i++) {
+        mask |= uint32_t(lane<uint16_t>(a, i) >= lane<uint16_t>(b, i)) << i;
+    }
+    return uint16_t(mask);
+}
+
 } // namespace emulated
 
 // SIMDe 0.7.4 gives this alias four arguments.
@@ -135,6 +143,9 @@ inline uint32_t cmpgt_epi16_mask(simde__m512i a, simde__m512i b) {
 #endif
 #ifndef _mm512_cmpgt_epi16_mask
 #define _mm512_cmpgt_epi16_mask emulated::cmpgt_epi16_mask
+#endif
+#ifndef _mm256_cmpge_epu16_mask
+#define _mm256_cmpge_epu16_mask emulated::cmpge_epu16_mask
 #endif
 #ifndef _mm512_mask_cmp_ps_mask
 #define _mm512_mask_cmp_ps_mask(k, a, b, op) uint16_t((k) & _mm512_cmp_ps_mask(a, b, op))
