@@ -12,10 +12,10 @@ CXX_FILES := $(shell find bench examples faiss_tq python tests -name '*.h' -o -n
 
 .PHONY: demo test lint wheel clean
 
-demo: $(VENV)/.with-demo
+demo: $(VENV)/.with-demo $(VENV)/.installed
 	$(BIN)/faiss-tq demo
 
-test: $(VENV)/.with-test
+test: $(VENV)/.with-test $(VENV)/.installed
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
@@ -44,6 +44,9 @@ $(VENV)/.installed: dist/.built $(VENV)/.created
 	$(PIP) install --force-reinstall --no-deps dist/*.whl
 	touch $@
 
-$(VENV)/.with-%: $(VENV)/.installed
-	$(PIP) install "$$(echo dist/*.whl)[$*]"
+# An extra's requirements need no wheel, so `make -j` fetches them while it compiles.
+$(VENV)/.with-%: pyproject.toml $(VENV)/.created
+	$(BIN)/python -c 'import tomllib; p = tomllib.load(open("$<", "rb"))["project"]; \
+		print(*p["dependencies"], *p["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	$(PIP) install --no-compile -r $@.txt
 	touch $@
