@@ -158,7 +158,8 @@ void agree_tile(
                 low[k] = _mm256_and_si256(bytes, nibble);
                 high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
             }
-            __builtin_prefetch(next + b * Blocks * kBlockRows);
+            // A lone query reads its signs once, so they need not evict the centroids.
+            __builtin_prefetch(next + b * Blocks * kBlockRows, 0, Queries == 1 ? 0 : 3);
             for (size_t q = 0; q < Queries; q++) {
                 for (size_t half = 0; half < 2; half++) {
                     const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);

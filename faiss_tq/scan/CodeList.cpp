@@ -6,7 +6,7 @@
 #include <utility>
 
 #include <faiss_tq/codec/half.h>
-#include <faiss_tq/kernels/aligned.h>
+#include <faiss_tq/kernels/cache_line.h>
 
 namespace faiss_tq {
 

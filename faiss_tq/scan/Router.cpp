@@ -125,6 +125,12 @@ void Router::choose(
     }
     scratch.keys.resize(count);
     for (size_t i = 0; i < count; i++) {
+        // The start is enough for a long centre: the hardware then follows.
+        prefetch(
+                centres_ + scratch.picked[i] * padded_d_,
+                std::min<size_t>(padded_d_, 128) * sizeof(float));
+    }
+    for (size_t i = 0; i < count; i++) {
         const float* centre = centres_ + scratch.picked[i] * padded_d_;
         scratch.keys[i] = sort_key(
                 inner_product_ ? -kernel_.dot(x, centre, padded_d_)

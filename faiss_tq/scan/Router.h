@@ -5,7 +5,7 @@
 #include <vector>
 
 #include <faiss_tq/kernels/Kernel.h>
-#include <faiss_tq/kernels/aligned.h>
+#include <faiss_tq/kernels/cache_line.h>
 
 namespace faiss_tq {
 

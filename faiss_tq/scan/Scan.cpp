@@ -14,15 +14,6 @@ constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
 constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
 constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
 
-void prefetch(const void* data, size_t bytes) {
-    const auto begin = reinterpret_cast<uintptr_t>(data);
-    for (uintptr_t line = begin & ~(kCacheLine - 1); line < begin + bytes; line += kCacheLine) {
-        __builtin_prefetch(reinterpret_cast<const void*>(line));
-    }
-    // GCC deletes calls to a function that does nothing but prefetch.
-    asm volatile("");
-}
-
 } // namespace
 
 ScanStats Scan::run(
@@ -143,9 +134,10 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
         const size_t page_no = (first + at) / kPageRows;
         const Page page = list_->page(page_no);
         const size_t page_rows = std::min(kPageRows, rows - at);
-        prefetch(page.norms, page_rows * sizeof(float));
-        if (context_->codec.inner_product) {
-            prefetch(page.alongs, page_rows * sizeof(uint16_t));
+        // A lone query that can rule rows out by their sums reads few of their scalars.
+        if (lanes > 1 || lanes_[0].query.terms().least_sum == 0) {
+            prefetch(page.norms, page_rows * sizeof(float));
+            prefetch(page.alongs, context_->codec.inner_product ? page_rows * sizeof(uint16_t) : 0);
         }
         const bool last = page_no + 1 == list_->page_count();
         kernel.agreement(

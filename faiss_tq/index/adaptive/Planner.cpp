@@ -73,7 +73,8 @@ class Planner {
         }
         const float pace = 1 / std::max({arrivals, float(index_.ntotal) / 10, 1.0f});
         for (Plan::Cell& cell : plan_.cells) {
-            cell.state.inflow += pace * (float(cell.state.arrivals) - arrivals * cell.state.inflow);
+            const float kept = std::max(0.0f, 1 - pace * arrivals);
+            cell.state.inflow = kept * cell.state.inflow + pace * float(cell.state.arrivals);
             cell.state.arrivals = 0;
         }
     }

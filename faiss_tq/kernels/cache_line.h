@@ -1,12 +1,22 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <new>
 #include <vector>
 
 namespace faiss_tq {
 
 constexpr size_t kCacheLine = 64;
+
+inline void prefetch(const void* data, size_t bytes) {
+    const auto begin = reinterpret_cast<uintptr_t>(data);
+    for (uintptr_t line = begin & ~(kCacheLine - 1); line < begin + bytes; line += kCacheLine) {
+        __builtin_prefetch(reinterpret_cast<const void*>(line));
+    }
+    // GCC deletes calls to a function that does nothing but prefetch.
+    asm volatile("");
+}
 
 template <class T>
 struct LineAllocator {
