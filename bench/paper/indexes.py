@@ -87,7 +87,7 @@ def ivf_pq(centroids: Vectors, layout: Layout, vectors: Vectors, width: int, bit
 def decompressed(pq_index: Any) -> Any:
     """Return the `IVF,Flat` of an IVF-PQ's reconstructions, which ranks alike and scans faster."""
     centroids = pq_index.quantizer.reconstruct_n(0, pq_index.nlist)
-    index = faiss.IndexIVFFlat(_quantizer(centroids), pq_index.d, pq_index.nlist, IP)
+    index: Any = faiss.IndexIVFFlat(_quantizer(centroids), pq_index.d, pq_index.nlist, IP)
     index.nprobe = pq_index.nprobe
     lists = pq_index.invlists
     for number in range(pq_index.nlist):

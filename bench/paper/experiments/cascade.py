@@ -17,10 +17,10 @@ from bench.results import Row
 
 DEFAULTS = {
     "size": 1_000_000,
-    "seeds": [42, 43, 44],
+    "seeds": [42, 43],
     "nlist": 1000,
     "nprobe": 40,
-    "nprobes": [10, 20, 40, 80],
+    "nprobes": [10, 20, 40],
     "bits": [4],
     "seconds": 0.3,
 }

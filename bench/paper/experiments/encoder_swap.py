@@ -5,6 +5,7 @@ projected to the narrower by a random orthonormal matrix.
 """
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def run(data: Dataset, options: Namespace) -> Tables:
     size, d = min(len(old.base), len(data.base)), min(old.d, data.d)
     old, new = with_dimension(old, d), with_dimension(data, d)
     each = []
-    for stream in Stream.each(new, options):
+    for stream in Stream.each(replace(new, base=new.base[:size]), options):
         rows = np.random.default_rng(stream.layout.seed).permutation(size)
         before, after = np.split(rows, [options.initial])
         base = np.concatenate([old.base[before], new.base[after]])
