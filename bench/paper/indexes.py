@@ -89,13 +89,14 @@ def decompressed(pq_index: Any) -> Any:
     centroids = pq_index.quantizer.reconstruct_n(0, pq_index.nlist)
     index: Any = faiss.IndexIVFFlat(_quantizer(centroids), pq_index.d, pq_index.nlist, IP)
     index.nprobe = pq_index.nprobe
-    lists = pq_index.invlists
+    lists, flat_lists = pq_index.invlists, index.invlists
+    assert flat_lists is not None
     for number in range(pq_index.nlist):
         if size := lists.list_size(number):
             codes = faiss.rev_swig_ptr(lists.get_codes(number), size * lists.code_size)
             vectors = pq_index.pq.decode(codes.reshape(size, -1)) + centroids[number]
             raw = faiss.swig_ptr(vectors.view(np.uint8))
-            index.invlists.add_entries(number, size, lists.get_ids(number), raw)
+            flat_lists.add_entries(number, size, lists.get_ids(number), raw)
     index.ntotal = pq_index.ntotal
     return index
 

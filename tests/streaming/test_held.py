@@ -9,8 +9,9 @@ from tests.streaming.clouds import IP, METRICS, MOST_HELD, D, build, cloud, cont
 
 FITTING, MISFITS = 3000, 600
 X = shifted(FITTING, MISFITS)
+X[FITTING:] *= 2  # So that they misfit even a cell that k-means has left wide.
 HELD_IDS = np.arange(FITTING, len(X))
-QUERIES = cloud(30, world=1, seed=1)
+QUERIES = 2 * cloud(30, world=1, seed=1)
 
 
 @pytest.fixture(params=METRICS)
@@ -84,7 +85,7 @@ def test_refresh_encodes_held_vectors_from_their_copies(index):
     index.refresh()
     assert index.health().held == 0
     errors = ((contents(index)[1] - X) ** 2).sum(axis=1)
-    assert 0 < errors[HELD_IDS].mean() < 0.15
+    assert 0 < errors[HELD_IDS].mean() / (X[HELD_IDS] ** 2).sum(axis=1).mean() < 0.15
 
 
 def test_reset_frees_the_copies(index):

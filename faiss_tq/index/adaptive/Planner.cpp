@@ -18,6 +18,7 @@ constexpr size_t kFewestToFit = 8;   // fewer do not define a centre
 // Sizes, as multiples of a list's fair share of the index.
 constexpr float kOvergrown = 2;     // split, if it is about to be this large
 constexpr float kSplittable = 1.8f; // the same, while there are too few lists
+constexpr float kUrgent = 1.5f;     // the same, while a fifth of them are missing
 constexpr float kEarly = 0.6f;      // but never under this
 constexpr float kStunted = 0.65f;   // merge, unless it is filling up
 constexpr float kEmptied = 0.125f;  // merge, if it has shrunk to this share of its peak too
@@ -217,9 +218,10 @@ class Planner {
     // A list that fills fast splits early: under drift, those are the ones that queries meet.
     float split_size(size_t list_no) const {
         const float coming = plan_.cells[list_no].state.inflow * float(index_.ntotal) * kLookAhead;
-        return std::max(
-                fair_ * (live_ < target_ ? kSplittable : kOvergrown) - coming,
-                std::max(fair_ * kEarly, 2.0f * kSmallestCell));
+        const float limit = live_ >= target_           ? kOvergrown
+                            : 5 * live_ >= 4 * target_ ? kSplittable
+                                                       : kUrgent;
+        return std::max({fair_ * limit - coming, fair_ * kEarly, 2.0f * kSmallestCell});
     }
 
     // The parts start from the list's own anchor, so its codes can move to them as they are.
