@@ -33,7 +33,7 @@ ORACLE_DEPTH = 50
 
 def two_tier_search(data: Dataset, layout: Layout, hot: Ids) -> Ids:
     """Search one partition with wide codes for the `hot` vectors and narrow ones for the rest."""
-    tiers = faiss.IndexShards(data.d)  # type: ignore[call-arg]
+    tiers = faiss.IndexShards(data.d)
     tiers.successive_ids = False
     cold = np.setdiff1d(np.arange(len(data.base)), hot)
     for ids, nbits in ((hot, HOT_BITS), (cold, COLD_BITS)):
