@@ -69,11 +69,11 @@ class Scenarios:
         return Stream("rotation", source.metric, vectors, initial, both, _root(len(vectors)))
 
     def swap(self) -> Stream:
-        """Sentences from one encoder, and then four times as many from another."""
+        """Sentences from one encoder, and then nine times as many from another."""
         new = self._text
         old = with_dimension(load(self.old_encoder), new.d)
-        first = self._sample(old, 40_000)
-        vectors = np.concatenate([first, self._sample(new, 160_000)])
+        first = self._sample(old, 20_000)
+        vectors = np.concatenate([first, self._sample(new, 180_000)])
         both = {"new": new.queries[: self.queries], "old": old.queries[: self.queries]}
         return Stream("swap", new.metric, vectors, len(first), both, _root(len(vectors)))
 
