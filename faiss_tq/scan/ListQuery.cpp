@@ -54,6 +54,8 @@ void ListQuery::prepare(const ScanContext& context, const float* query, const fl
 
     length_ = (inner_product ? 1 : 2) * std::sqrt(extent.norm2);
     margin_ = context.settings.cascade_margin / std::sqrt(float(context.codec.layout.d));
+    // With 7 or 8 bits nearly every result is a true neighbour, so each one dropped costs recall.
+    margin_ *= context.codec.layout.magnitude_bits >= 6 ? 1.15f : 1;
     if (context.settings.cascade) {
         const auto shrink = int16_t((kSpanWeight << 15) / std::max(span, uint32_t(kQueryUnits)));
         const uint32_t total = kernel.tables(integers_.data(), shrink, padded_d, tables_.data());

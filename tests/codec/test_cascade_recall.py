@@ -50,3 +50,16 @@ def test_default_margin_loses_at_most_three_tenths_of_a_point(load, spelling, me
     full = recall(cascade=False)
     assert recall() >= full - 0.3
     assert recall(cascade_margin=0) < full - 0.3
+
+
+@pytest.mark.parametrize("spelling", ["TQ4s", "TQ6", "TQ6s", "TQ8"])
+def test_the_default_margin_holds_on_vectors_with_no_structure(spelling):
+    x, queries = np.random.default_rng(0).normal(size=(2, 2000, 64)).astype(np.float32)
+    truth = faiss.knn(queries, x, 10)[1]
+    index = faiss_tq.index_factory(64, spelling)
+    index.add(x)
+    recalls = {}
+    for index.cascade in (True, False):
+        found = index.search(queries, 10)[1]
+        recalls[index.cascade] = 100 * (found[:, :, None] == truth[:, None]).any(axis=2).mean()
+    assert recalls[False] - recalls[True] <= 0.3
