@@ -22,7 +22,9 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path):
     command = [sys.executable, "-c", "\n".join(examples(page))]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
