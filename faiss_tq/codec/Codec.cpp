@@ -7,7 +7,7 @@
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/codec/Levels.h>
-#include <faiss_tq/codec/half.h>
+#include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {
 

@@ -8,6 +8,8 @@
 
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/codec/Float4.h>
+#include <faiss_tq/kernels/cache_line.h>
+#include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq {
 
@@ -25,49 +27,35 @@ uint64_t next_random(uint64_t& state) {
     return z ^ (z >> 31);
 }
 
-void turn_pairs(float* x, size_t half, float sine) {
+void turn_back(float* x, size_t half) {
     for (size_t i = 0; i < half; i++) {
         const float a = x[i], b = x[i + half];
-        x[i] = kCosine * a + sine * b;
-        x[i + half] = kCosine * b - sine * a;
+        x[i] = kCosine * a - kSine * b;
+        x[i + half] = kCosine * b + kSine * a;
     }
 }
 
-Float4 hadamard4(Float4 v) {
-    v = Float4{v[1], v[0], v[3], v[2]} + v * Float4{1, -1, 1, -1};
-    return Float4{v[2], v[3], v[0], v[1]} + v * Float4{1, 1, -1, -1};
-}
-
-void hadamard(float* x, size_t n) {
-    const float scale = 1 / std::sqrt(float(n));
-    if (n == 2) {
-        const float a = x[0] * scale, b = x[1] * scale;
-        x[0] = a + b;
-        x[1] = a - b;
+// Steps 1 and 2 in one pass.
+void gather_and_turn(
+        const float* in, const uint16_t* sources, const float* signs, size_t d, float* out) {
+    auto gather = [&](size_t i) {
+        return Float4{in[sources[i]], in[sources[i + 1]], in[sources[i + 2]], in[sources[i + 3]]} *
+               load4(signs + i);
+    };
+    const size_t half = d / 2;
+    size_t i = 0;
+    for (; i + 4 <= half; i += 4) {
+        const Float4 a = gather(i), b = gather(i + half);
+        store4(out + i, kCosine * a + kSine * b);
+        store4(out + i + half, kCosine * b - kSine * a);
     }
-    for (size_t i = 0; i + 4 <= n; i += 4) {
-        store4(x + i, hadamard4(load4(x + i) * scale));
+    for (; i < half; i++) {
+        const float a = in[sources[i]] * signs[i], b = in[sources[i + half]] * signs[i + half];
+        out[i] = kCosine * a + kSine * b;
+        out[i + half] = kCosine * b - kSine * a;
     }
-    size_t span = 4;
-    // Two stages a pass halve the loads and stores.
-    for (; 4 * span <= n; span *= 4) {
-        for (float* group = x; group < x + n; group += 4 * span) {
-            for (float* p = group; p < group + span; p += 4) {
-                const Float4 a = load4(p), b = load4(p + span);
-                const Float4 c = load4(p + 2 * span), d = load4(p + 3 * span);
-                store4(p, (a + b) + (c + d));
-                store4(p + span, (a - b) + (c - d));
-                store4(p + 2 * span, (a + b) - (c + d));
-                store4(p + 3 * span, (a - b) - (c - d));
-            }
-        }
-    }
-    if (2 * span == n) {
-        for (float* p = x; p < x + span; p += 4) {
-            const Float4 a = load4(p), b = load4(p + span);
-            store4(p, a + b);
-            store4(p + span, a - b);
-        }
+    if (d % 2 == 1) {
+        out[d - 1] = in[sources[d - 1]] * signs[d - 1];
     }
 }
 
@@ -89,13 +77,15 @@ Rotation::Steps Rotation::draw(size_t d, uint64_t seed) {
     return steps;
 }
 
-Rotation::Rotation(size_t d, Steps steps) : d_(d), steps_(std::move(steps)) {
+Rotation::Rotation(size_t d, Steps steps)
+    : kernel_(active_kernel()), d_(d), steps_(std::move(steps)) {
     if (d == 0 || d > kMaxDimension || steps_.empty() || steps_.size() % d != 0) {
         throw std::invalid_argument("the rotation does not hold whole rounds of d steps");
     }
     while (2 * block_ <= d) {
         block_ *= 2;
     }
+    scale_ = 1 / std::sqrt(float(block_));
     std::vector<size_t> uses(d, 0);
     for (size_t i = 0; i < steps_.size(); i++) {
         const uint16_t source = steps_[i] % kFirstFlip;
@@ -114,20 +104,25 @@ void Rotation::flip(const float* signs, float* x) const {
     }
 }
 
-void Rotation::apply(const float* in, float* out) const {
-    float before[kMaxDimension];
-    for (size_t round = 0; round < steps_.size(); round += d_) {
-        std::copy_n(round == 0 ? in : out, d_, before);
-        for (size_t i = 0; i < d_; i++) {
-            out[i] = before[sources_[round + i]] * first_signs_[round + i];
-        }
-        turn_pairs(out, d_ / 2, kSine);
-        hadamard(out, block_);
-        if (block_ < d_) {
-            flip(&second_signs_[round], out);
-            hadamard(out + d_ - block_, block_);
-        }
+void Rotation::hadamard(float* x) const {
+    if (block_ > 1) {
+        kernel_.hadamard(x, block_, scale_);
     }
+}
+
+void Rotation::apply(const float* in, float* out) const {
+    alignas(kCacheLine) float buffers[2][kMaxDimension];
+    for (size_t round = 0, turn = 0; round < steps_.size(); round += d_, turn ^= 1) {
+        float* x = buffers[turn];
+        gather_and_turn(in, &sources_[round], &first_signs_[round], d_, x);
+        hadamard(x);
+        if (block_ < d_) {
+            flip(&second_signs_[round], x);
+            hadamard(x + d_ - block_);
+        }
+        in = x;
+    }
+    std::copy_n(in, d_, out);
 }
 
 void Rotation::invert(const float* in, float* out) const {
@@ -136,11 +131,11 @@ void Rotation::invert(const float* in, float* out) const {
         const size_t round = end - d_;
         std::copy_n(end == steps_.size() ? in : out, d_, after);
         if (block_ < d_) {
-            hadamard(after + d_ - block_, block_);
+            hadamard(after + d_ - block_);
             flip(&second_signs_[round], after);
         }
-        hadamard(after, block_);
-        turn_pairs(after, d_ / 2, -kSine);
+        hadamard(after);
+        turn_back(after, d_ / 2);
         for (size_t i = 0; i < d_; i++) {
             out[sources_[round + i]] = after[i] * first_signs_[round + i];
         }

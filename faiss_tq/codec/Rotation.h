@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <vector>
 
+#include <faiss_tq/kernels/Kernel.h>
+
 namespace faiss_tq {
 
 /** A pseudo-random rotation of any dimension, in O(d log d).
@@ -38,9 +40,12 @@ class Rotation {
 
  private:
     void flip(const float* signs, float* x) const;
+    void hadamard(float* x) const;
 
+    const Kernel& kernel_;
     size_t d_;
-    size_t block_ = 1;
+    size_t block_ = 1; ///< P
+    float scale_ = 1;  ///< makes the transform of a block orthonormal
     Steps steps_;
     std::vector<uint16_t> sources_;
     std::vector<float> first_signs_, second_signs_;

@@ -13,7 +13,9 @@ namespace faiss_tq {
 
 namespace {
 
-// A position-dependent sum of products, which compilers vectorise: it runs for every probe.
+constexpr size_t kCallsPerTurn = 8;
+
+// A position-dependent sum of products, which compilers vectorise: it runs for every vector.
 uint64_t fingerprint(const float* x, size_t d) {
     const auto* bytes = reinterpret_cast<const uint8_t*>(x);
     uint64_t sum = 0;
@@ -92,7 +94,8 @@ std::shared_ptr<const Centroids> CentroidCache::confirm(
         const Codec& codec,
         std::shared_ptr<const Centroids> seen,
         size_t n,
-        const faiss::idx_t* lists) {
+        const faiss::idx_t* lists,
+        size_t stride) {
     float scratch[kMaxDimension];
     bool current = true;
     if (n >= index.nlist) {
@@ -100,10 +103,13 @@ std::shared_ptr<const Centroids> CentroidCache::confirm(
             current = seen->still_has(list_no, scratch);
         }
     } else {
-        current = seen->still_has(turn_++ % index.nlist, scratch) &&
-                  std::all_of(lists, lists + n, [&](faiss::idx_t list_no) {
-                      return list_no < 0 || seen->still_has(size_t(list_no), scratch);
-                  });
+        const size_t call = calls_++;
+        current = call % kCallsPerTurn != 0 ||
+                  seen->still_has(call / kCallsPerTurn % index.nlist, scratch);
+        for (size_t i = 0; current && i < n; i++) {
+            const faiss::idx_t list_no = lists[i * stride];
+            current = list_no < 0 || seen->still_has(size_t(list_no), scratch);
+        }
     }
     if (current) {
         return seen;

@@ -47,21 +47,24 @@ class Centroids {
 /** Keeps an index's Centroids current. Thread-safe.
  *
  * FAISS and its users change a quantizer without telling its index, and comparing all centroids
- * would cost more than a lone query does. So a call confirms the centroids that it uses and one
- * more in turn, or all of them if that is no more work.
+ * would cost more than a lone query does. So a call confirms each vector's nearest centroid, or the
+ * lists that its caller chose, or all of them if that is no more work. Every few calls, one more is
+ * confirmed in turn.
  */
 class CentroidCache {
  public:
     /// The latest centroids, not yet confirmed.
     std::shared_ptr<const Centroids> get(const faiss::IndexIVF& index, const Codec& codec);
 
-    /// `seen` if it is right for n lists, and otherwise new centroids. Negative lists are skipped.
+    /// `seen` if it is right for n lists, whose numbers lie `stride` apart, and otherwise new
+    /// centroids. Negative lists are skipped.
     std::shared_ptr<const Centroids> confirm(
             const faiss::IndexIVF& index,
             const Codec& codec,
             std::shared_ptr<const Centroids> seen,
             size_t n,
-            const faiss::idx_t* lists);
+            const faiss::idx_t* lists,
+            size_t stride = 1);
 
     /// Centroids that are confirmed for all lists.
     std::shared_ptr<const Centroids> confirm_all(const faiss::IndexIVF& index, const Codec& codec);
@@ -71,7 +74,7 @@ class CentroidCache {
  private:
     std::mutex mutex_;
     std::shared_ptr<const Centroids> latest_;
-    std::atomic<size_t> turn_{0};
+    std::atomic<size_t> calls_{0};
 };
 
 } // namespace faiss_tq

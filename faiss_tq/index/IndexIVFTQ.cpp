@@ -180,11 +180,12 @@ std::shared_ptr<const Centroids> IndexIVFTQ::route(
         const float* rotated,
         size_t k,
         idx_t* list_nos,
+        Router::Order order,
         const faiss::SearchParameters* quantizer_params) const {
     std::shared_ptr<const Centroids> seen = centroids.get(*this, *codec);
     while (seen->router && quantizer_params == nullptr) {
-        seen->router->nearest(n, rotated, k, list_nos);
-        auto confirmed = centroids.confirm(*this, *codec, seen, n * k, list_nos);
+        seen->router->nearest(n, rotated, k, list_nos, order);
+        auto confirmed = centroids.confirm(*this, *codec, seen, n, list_nos, k);
         if (confirmed == seen) {
             return seen;
         }

@@ -40,8 +40,27 @@ struct RowBits {
     const uint8_t* magnitudes;
 };
 
+/// kTileCentres centroids, rounded. Byte [p][c][j] is coordinate 2p + j of centroid c.
+struct Tile {
+    const int8_t* bytes;
+    size_t pairs; ///< of coordinates
+    const int16_t* start;
+    const float *weights, *bias;
+};
+
+/// A rounded query, and where its scores for a tile go.
+struct TileQuery {
+    const uint32_t* pairs; ///< element p holds the bytes of pair p twice; each is at most 127
+    float scale;
+    float* out;
+};
+
 struct Kernel {
     const char* name;
+
+    /// Multiplies x by `scale`, then takes sums and differences at spans of 1, 2, 4 and so on. n is
+    /// a power of two, and at least 2.
+    void (*hadamard)(float* x, size_t n, float scale);
 
     /// <x, y> and |x - y|^2.
     float (*dot)(const float* x, const float* y, size_t padded_d);
@@ -100,18 +119,9 @@ struct Kernel {
             int magnitude_bits,
             int64_t* out);
 
-    /// Scores a tile of centroids, whose byte [p][c][j] is coordinate 2p + j of centroid c:
-    ///   out[c] = bias[c] + (int16(start[c] + sum of tile * query) * weights[c]) * scale
-    /// The sum wraps in 16 bits. query[p] holds the bytes of pair p twice; each is at most 127.
-    void (*route)(
-            const int8_t* tile,
-            const uint32_t* query,
-            size_t pairs,
-            const int16_t* start,
-            const float* weights,
-            const float* bias,
-            float scale,
-            float* out);
+    /// Scores a tile for each of n queries. The sum wraps in 16 bits:
+    ///   out[c] = bias[c] + (int16(start[c] + sum of bytes * query) * weights[c]) * scale
+    void (*route)(const Tile& tile, const TileQuery* queries, size_t n);
 };
 
 extern const Kernel kScalarKernel;

@@ -8,6 +8,7 @@
 #include <immintrin.h>
 
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/butterflies.h>
 
 namespace faiss_tq {
 
@@ -418,24 +419,17 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
-void route(
-        const int8_t* tile,
-        const uint32_t* query,
-        size_t pairs,
-        const int16_t* start,
-        const float* weights,
-        const float* bias,
-        float scale,
-        float* out) {
+void route_one(const Tile tile, const TileQuery query) {
     constexpr size_t kRegisters = kTileCentres / 16;
     Words sums[kRegisters];
     for (size_t r = 0; r < kRegisters; r++) {
-        sums[r] = Words(load256(start + 16 * r));
+        sums[r] = Words(load256(tile.start + 16 * r));
     }
-    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
-        const __m256i pair = _mm256_set1_epi32(int(query[p]));
+    const int8_t* bytes = tile.bytes;
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+        const __m256i pair = _mm256_set1_epi32(int(query.pairs[p]));
         for (size_t r = 0; r < kRegisters; r++) {
-            sums[r] += Words(_mm256_maddubs_epi16(pair, load256(tile + 32 * r)));
+            sums[r] += Words(_mm256_maddubs_epi16(pair, load256(bytes + 32 * r)));
         }
     }
     for (size_t r = 0; r < kRegisters; r++) {
@@ -443,17 +437,25 @@ void route(
                 _mm256_castsi256_si128(__m256i(sums[r])),
                 _mm256_extracti128_si256(__m256i(sums[r]), 1)};
         for (size_t half = 0, c = 16 * r; half < 2; half++, c += 8) {
-            const __m256 product = floats_from_int16(halves[half]) * _mm256_loadu_ps(weights + c);
-            _mm256_storeu_ps(out + c, _mm256_loadu_ps(bias + c) + product * scale);
+            const __m256 product =
+                    floats_from_int16(halves[half]) * _mm256_loadu_ps(tile.weights + c);
+            _mm256_storeu_ps(query.out + c, _mm256_loadu_ps(tile.bias + c) + product * query.scale);
         }
+    }
+}
+
+void route(const Tile& tile, const TileQuery* queries, size_t n) {
+    for (size_t q = 0; q < n; q++) {
+        route_one(tile, queries[q]);
     }
 }
 
 } // namespace
 } // namespace avx2
 
-const Kernel kAvx2Kernel = {"avx2",         avx2::dot,        avx2::distance,  avx2::subtract,
-                            avx2::quantize, avx2::tables,     avx2::agreement, avx2::bounds,
-                            avx2::select,   avx2::level_dots, avx2::route};
+const Kernel kAvx2Kernel = {"avx2",         Butterflies<8>::hadamard, avx2::dot,
+                            avx2::distance, avx2::subtract,           avx2::quantize,
+                            avx2::tables,   avx2::agreement,          avx2::bounds,
+                            avx2::select,   avx2::level_dots,         avx2::route};
 
 } // namespace faiss_tq

@@ -14,6 +14,7 @@
 #include <immintrin.h>
 
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/butterflies.h>
 
 namespace faiss_tq {
 
@@ -23,6 +24,7 @@ namespace {
 // Running sums have these types. As __m512i, GCC would copy each one at every step.
 using Bytes = uint8_t __attribute__((vector_size(64)));
 using Words = uint16_t __attribute__((vector_size(64)));
+using Dwords = uint32_t __attribute__((vector_size(64)));
 
 __m256i load256(const void* p) {
     return _mm256_loadu_si256(static_cast<const __m256i*>(p));
@@ -248,11 +250,13 @@ size_t bounds(
         uint32_t first,
         uint32_t* picked) {
     const BoundTerms t = terms;
-    const __m256i least = _mm256_set1_epi16(int16_t(t.least_sum));
+    const __m512i least = _mm512_set1_epi16(int16_t(t.least_sum));
     uint32_t hopeful = 0; // a bit for each 16 rows
-    for (size_t i = 0; i < rows; i += 16) {
-        hopeful |= uint32_t(_mm256_cmpge_epu16_mask(load256(sums + i), least) != 0) << i / 16;
+    for (size_t i = (rows + kBlockRows - 1) / kBlockRows * kBlockRows; i > 0; i -= kBlockRows) {
+        const uint32_t mask = _mm512_cmpge_epu16_mask(load512(sums + i - kBlockRows), least);
+        hopeful = 4 * hopeful + 2 * (mask > 0xffff) + (uint16_t(mask) != 0);
     }
+    hopeful &= (1u << (rows + 15) / 16) - 1;
     size_t count = 0;
     for (; hopeful != 0; hopeful &= hopeful - 1) {
         const size_t i = 16 * size_t(__builtin_ctz(hopeful));
@@ -340,7 +344,7 @@ void level_dots_of(
         __m512i total = zero;
         for (size_t i = 0; i < padded_d;) {
             const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
-            __m512i sum = zero;
+            Dwords sum = {};
             for (; i < end; i += 32, magnitudes += 4 * Bits, signs += 4 * kBlockRows) {
                 __mmask32 positive = 0;
                 for (size_t b = 0; b < 4; b++) {
@@ -349,10 +353,10 @@ void level_dots_of(
                 // Negating the positive levels and subtracting saves inverting the mask.
                 const __m512i level = look_up<Bits>(tables, magnitudes);
                 const __m512i negated = _mm512_mask_sub_epi16(level, positive, zero, level);
-                sum = _mm512_sub_epi32(sum, _mm512_madd_epi16(negated, load512(query + i)));
+                sum -= Dwords(_mm512_madd_epi16(negated, load512(query + i)));
             }
-            total += _mm512_cvtepi32_epi64(half_of(sum, 0));
-            total += _mm512_cvtepi32_epi64(half_of(sum, 1));
+            total += _mm512_cvtepi32_epi64(half_of(__m512i(sum), 0));
+            total += _mm512_cvtepi32_epi64(half_of(__m512i(sum), 1));
         }
         out[row] = _mm512_reduce_add_epi64(total);
     }
@@ -372,40 +376,51 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
-void route(
-        const int8_t* tile,
-        const uint32_t* query,
-        size_t pairs,
-        const int16_t* start,
-        const float* weights,
-        const float* bias,
-        float scale,
-        float* out) {
+template <size_t Queries>
+void route_together(const Tile tile, const TileQuery* queries) {
     constexpr size_t kRegisters = kTileCentres / 32;
-    Words sums[kRegisters];
-    for (size_t r = 0; r < kRegisters; r++) {
-        sums[r] = Words(load512(start + 32 * r));
+    Words sums[Queries][kRegisters];
+#pragma GCC unroll 16
+    for (size_t i = 0; i < Queries * kRegisters; i++) {
+        sums[i / kRegisters][i % kRegisters] = Words(load512(tile.start + i % kRegisters * 32));
     }
-    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
-        const __m512i pair = _mm512_set1_epi32(int(query[p]));
-        for (size_t r = 0; r < kRegisters; r++) {
-            sums[r] += Words(_mm512_maddubs_epi16(pair, load512(tile + 64 * r)));
+    const int8_t* bytes = tile.bytes;
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+        for (size_t q = 0; q < Queries; q++) {
+            const __m512i pair = _mm512_set1_epi32(int(queries[q].pairs[p]));
+            for (size_t r = 0; r < kRegisters; r++) {
+                sums[q][r] += Words(_mm512_maddubs_epi16(pair, load512(bytes + 64 * r)));
+            }
         }
     }
+#pragma GCC unroll 4
+    for (size_t q = 0; q < Queries; q++) {
+        const TileQuery query = queries[q];
 #pragma GCC unroll 8
-    for (size_t c = 0; c < kTileCentres; c += 16) {
-        const __m512i sum = _mm512_cvtepi16_epi32(half_of(__m512i(sums[c / 32]), c / 16 % 2));
-        const __m512 product = _mm512_cvtepi32_ps(sum) * _mm512_loadu_ps(weights + c);
-        _mm512_storeu_ps(out + c, _mm512_loadu_ps(bias + c) + product * scale);
+        for (size_t c = 0; c < kTileCentres; c += 16) {
+            const __m512i sum =
+                    _mm512_cvtepi16_epi32(half_of(__m512i(sums[q][c / 32]), c / 16 % 2));
+            const __m512 product = _mm512_cvtepi32_ps(sum) * _mm512_loadu_ps(tile.weights + c);
+            _mm512_storeu_ps(query.out + c, _mm512_loadu_ps(tile.bias + c) + product * query.scale);
+        }
+    }
+}
+
+void route(const Tile& tile, const TileQuery* queries, size_t n) {
+    for (; n >= 4; n -= 4, queries += 4) {
+        route_together<4>(tile, queries);
+    }
+    for (; n > 0; n--, queries++) {
+        route_together<1>(tile, queries);
     }
 }
 
 } // namespace
 } // namespace avx512
 
-const Kernel kAvx512Kernel = {"avx512",           avx512::dot,      avx512::distance,
-                              avx512::subtract,   avx512::quantize, avx512::tables,
-                              avx512::agreement,  avx512::bounds,   avx512::select,
-                              avx512::level_dots, avx512::route};
+const Kernel kAvx512Kernel = {"avx512",         Butterflies<16>::hadamard, avx512::dot,
+                              avx512::distance, avx512::subtract,          avx512::quantize,
+                              avx512::tables,   avx512::agreement,         avx512::bounds,
+                              avx512::select,   avx512::level_dots,        avx512::route};
 
 } // namespace faiss_tq

@@ -8,6 +8,7 @@
 #include <algorithm>
 
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/butterflies.h>
 
 namespace faiss_tq {
 
@@ -292,44 +293,44 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
-void route(
-        const int8_t* tile,
-        const uint32_t* query,
-        size_t pairs,
-        const int16_t* start,
-        const float* weights,
-        const float* bias,
-        float scale,
-        float* out) {
+void route_one(const Tile tile, const TileQuery query) {
     constexpr size_t kRegisters = kTileCentres / 8;
     // Unsigned, so that the sums may wrap.
     uint16x8_t sums[kRegisters];
     for (size_t r = 0; r < kRegisters; r++) {
-        sums[r] = vreinterpretq_u16_s16(vld1q_s16(start + 8 * r));
+        sums[r] = vreinterpretq_u16_s16(vld1q_s16(tile.start + 8 * r));
     }
-    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
-        const int8x16_t pair = vreinterpretq_s8_u32(vdupq_n_u32(query[p]));
+    const int8_t* bytes = tile.bytes;
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+        const int8x16_t pair = vreinterpretq_s8_u32(vdupq_n_u32(query.pairs[p]));
         for (size_t r = 0; r < kRegisters; r++) {
-            const int8x16_t bytes = vld1q_s8(tile + 16 * r);
+            const int8x16_t row = vld1q_s8(bytes + 16 * r);
             sums[r] += vreinterpretq_u16_s16(vpaddq_s16(
-                    vmull_s8(vget_low_s8(bytes), vget_low_s8(pair)), vmull_high_s8(bytes, pair)));
+                    vmull_s8(vget_low_s8(row), vget_low_s8(pair)), vmull_high_s8(row, pair)));
         }
     }
     for (size_t r = 0; r < kRegisters; r++) {
         const int16x8_t words = vreinterpretq_s16_u16(sums[r]);
         const int32x4_t halves[2] = {vmovl_s16(vget_low_s16(words)), vmovl_high_s16(words)};
         for (size_t half = 0, c = 8 * r; half < 2; half++, c += 4) {
-            const float32x4_t product = vcvtq_f32_s32(halves[half]) * vld1q_f32(weights + c);
-            vst1q_f32(out + c, vld1q_f32(bias + c) + product * scale);
+            const float32x4_t product = vcvtq_f32_s32(halves[half]) * vld1q_f32(tile.weights + c);
+            vst1q_f32(query.out + c, vld1q_f32(tile.bias + c) + product * query.scale);
         }
+    }
+}
+
+void route(const Tile& tile, const TileQuery* queries, size_t n) {
+    for (size_t q = 0; q < n; q++) {
+        route_one(tile, queries[q]);
     }
 }
 
 } // namespace
 } // namespace neon
 
-const Kernel kNeonKernel = {"neon",         neon::dot,        neon::distance,  neon::subtract,
-                            neon::quantize, neon::tables,     neon::agreement, neon::bounds,
-                            neon::select,   neon::level_dots, neon::route};
+const Kernel kNeonKernel = {"neon",         Butterflies<4>::hadamard, neon::dot,
+                            neon::distance, neon::subtract,           neon::quantize,
+                            neon::tables,   neon::agreement,          neon::bounds,
+                            neon::select,   neon::level_dots,         neon::route};
 
 } // namespace faiss_tq

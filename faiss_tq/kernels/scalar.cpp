@@ -8,8 +8,8 @@
 #include <cmath>
 #include <cstring>
 
-#include <faiss_tq/codec/half.h>
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {
 
@@ -38,6 +38,19 @@ T element(const uint8_t* array, size_t i) {
     T value;
     std::memcpy(&value, array + i * sizeof(T), sizeof(T));
     return value;
+}
+
+void hadamard(float* x, size_t n, float scale) {
+    std::transform(x, x + n, x, [&](float value) { return value * scale; });
+    for (size_t span = 1; span < n; span *= 2) {
+        for (float* group = x; group < x + n; group += 2 * span) {
+            for (float* p = group; p < group + span; p++) {
+                const float a = p[0], b = p[span];
+                p[0] = a + b;
+                p[span] = a - b;
+            }
+        }
+    }
 }
 
 float dot(const float* x, const float* y, size_t padded_d) {
@@ -159,34 +172,33 @@ void level_dots(
     }
 }
 
-void route(
-        const int8_t* tile,
-        const uint32_t* query,
-        size_t pairs,
-        const int16_t* start,
-        const float* weights,
-        const float* bias,
-        float scale,
-        float* out) {
+void route_one(const Tile tile, const TileQuery query) {
     int16_t sums[kTileCentres];
-    std::copy_n(start, kTileCentres, sums);
-    for (size_t p = 0; p < pairs; p++, tile += 2 * kTileCentres) {
-        const int even = query[p] & 255, odd = query[p] >> 8 & 255;
+    std::copy_n(tile.start, kTileCentres, sums);
+    const int8_t* bytes = tile.bytes;
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+        const int even = query.pairs[p] & 255, odd = query.pairs[p] >> 8 & 255;
         for (size_t c = 0; c < kTileCentres; c++) {
-            sums[c] = int16_t(sums[c] + tile[2 * c] * even + tile[2 * c + 1] * odd);
+            sums[c] = int16_t(sums[c] + bytes[2 * c] * even + bytes[2 * c + 1] * odd);
         }
     }
     for (size_t c = 0; c < kTileCentres; c++) {
-        out[c] = bias[c] + float(sums[c]) * weights[c] * scale;
+        query.out[c] = tile.bias[c] + float(sums[c]) * tile.weights[c] * query.scale;
+    }
+}
+
+void route(const Tile& tile, const TileQuery* queries, size_t n) {
+    for (size_t q = 0; q < n; q++) {
+        route_one(tile, queries[q]);
     }
 }
 
 } // namespace
 } // namespace scalar
 
-const Kernel kScalarKernel = {"scalar",           scalar::dot,      scalar::distance,
-                              scalar::subtract,   scalar::quantize, scalar::tables,
-                              scalar::agreement,  scalar::bounds,   scalar::select,
-                              scalar::level_dots, scalar::route};
+const Kernel kScalarKernel = {"scalar",         scalar::hadamard,   scalar::dot,
+                              scalar::distance, scalar::subtract,   scalar::quantize,
+                              scalar::tables,   scalar::agreement,  scalar::bounds,
+                              scalar::select,   scalar::level_dots, scalar::route};
 
 } // namespace faiss_tq

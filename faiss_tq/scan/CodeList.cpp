@@ -5,8 +5,8 @@
 #include <stdexcept>
 #include <utility>
 
-#include <faiss_tq/codec/half.h>
 #include <faiss_tq/kernels/cache_line.h>
+#include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {
 

@@ -3,9 +3,9 @@
 #include <algorithm>
 
 #include <faiss_tq/codec/Codec.h>
-#include <faiss_tq/codec/half.h>
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/cache_line.h>
+#include <faiss_tq/kernels/half.h>
 #include <faiss_tq/scan/ScanSettings.h>
 
 namespace faiss_tq {

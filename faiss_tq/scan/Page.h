@@ -29,8 +29,12 @@ struct Page {
                room * (layout.code_size - layout.sign_bytes);
     }
 
+    const uint8_t* row_magnitudes(size_t row) const {
+        return magnitudes + row * layout.magnitude_bytes;
+    }
+
     RowBits bits(size_t row) const {
-        return {row_signs(row), magnitudes + row * layout.magnitude_bytes};
+        return {row_signs(row), row_magnitudes(row)};
     }
 
     CodeScalars scalars(size_t row) const {

@@ -7,19 +7,21 @@
 
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/scan/cutoff.h>
+#include <faiss_tq/scan/rounds.h>
 
 namespace faiss_tq {
 
 namespace {
 
+constexpr float kInfinity = std::numeric_limits<float>::infinity();
 constexpr float kCentreUnits = 127;
 // Query bytes are shifted to be unsigned, and stay under 128 so that a pair of products fits a
 // word.
 constexpr int kQueryShift = 64;
 // Queries that take turns on a tile while it is in the cache.
-constexpr size_t kGroup = 8;
-// Five deviations of the difference of two rounding errors, each uniform over one step.
-constexpr float kSlack = 5 * 1.4142f * 0.2887f;
+constexpr size_t kGroup = 16;
+// Four deviations of the difference of two rounding errors, each uniform over one step.
+constexpr float kSlack = 4 * 1.4142f * 0.2887f;
 
 // The step that keeps a vector's norm within `reach` steps and each coordinate within `units`.
 float step_for(const Extent& extent, float reach, float units) {
@@ -45,8 +47,8 @@ struct Router::Query {
 
 struct Router::Scratch {
     Query queries[kGroup];
-    std::vector<float> minima;
-    std::vector<uint32_t> picked;
+    std::vector<float> minima, costs;
+    std::vector<uint32_t> picked, others;
     std::vector<uint64_t> keys;
 };
 
@@ -112,54 +114,95 @@ void Router::round_query(const float* x, Query& query) const {
     query.slack = times * kSlack * float(std::sqrt(errors[0] * errors[0] + errors[1] * errors[1]));
 }
 
-void Router::choose(
-        const float* x, const Query& query, size_t k, Scratch& scratch, int64_t* out) const {
-    constexpr float kInfinity = std::numeric_limits<float>::infinity();
-    const float* costs = query.costs.data();
-    scratch.picked.resize(weights_.size());
-    const float limit = cutoff(costs, size_, k, scratch.minima) + query.slack;
-    const size_t count = kernel_.select(costs, size_, -kInfinity, limit, scratch.picked.data());
-    if (count == 1) {
-        *out = scratch.picked[0];
-        return;
-    }
-    scratch.keys.resize(count);
-    for (size_t i = 0; i < count; i++) {
-        // The start is enough for a long centre: the hardware then follows.
-        prefetch(
-                centres_ + scratch.picked[i] * padded_d_,
-                std::min<size_t>(padded_d_, 128) * sizeof(float));
-    }
-    for (size_t i = 0; i < count; i++) {
-        const float* centre = centres_ + scratch.picked[i] * padded_d_;
+void Router::sort_exactly(const float* x, uint32_t* centres, size_t n, Scratch& scratch) const {
+    constexpr size_t kAhead = 1024; // floats on their way from memory
+    const size_t lead = std::max<size_t>(kAhead / padded_d_, 1);
+    scratch.keys.resize(n);
+    for (size_t i = 0, fetched = 0; i < n; i++) {
+        for (; fetched < std::min(n, i + lead + 1); fetched++) {
+            prefetch(
+                    centres_ + centres[fetched] * padded_d_,
+                    std::min(padded_d_, kAhead) * sizeof(float));
+        }
+        const float* centre = centres_ + centres[i] * padded_d_;
         scratch.keys[i] = sort_key(
                 inner_product_ ? -kernel_.dot(x, centre, padded_d_)
                                : kernel_.distance(x, centre, padded_d_),
-                scratch.picked[i]);
+                centres[i]);
     }
     std::sort(scratch.keys.begin(), scratch.keys.end());
-    for (size_t i = 0; i < k; i++) {
-        out[i] = uint32_t(scratch.keys[i]);
-    }
+    std::transform(scratch.keys.begin(), scratch.keys.end(), centres, [](uint64_t key) {
+        return uint32_t(key);
+    });
 }
 
-void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out) const {
+// Moves the k nearest of the first n picked centres before the others. Only those that might fall
+// on either side need exact costs.
+void Router::partition(
+        const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const {
+    uint32_t* picked = scratch.picked.data();
+    scratch.costs.resize(n);
+    float* costs = scratch.costs.data();
+    std::transform(picked, picked + n, costs, [&](uint32_t c) { return query.costs[c]; });
+    const auto [below, above] = bracket(costs, n, k);
+    const float safe = below - query.slack, hopeless = above + query.slack;
+
+    scratch.others.resize(2 * n);
+    uint32_t *doubtful = scratch.others.data(), *far = doubtful + n;
+    size_t near_count = 0, doubtful_count = 0, far_count = 0;
+    for (size_t i = 0; i < n; i++) {
+        picked[near_count] = doubtful[doubtful_count] = far[far_count] = picked[i];
+        near_count += costs[i] < safe;
+        far_count += costs[i] > hopeless;
+        doubtful_count = i + 1 - near_count - far_count;
+    }
+    if (near_count + doubtful_count > k) {
+        sort_exactly(x, doubtful, doubtful_count, scratch);
+    }
+    std::copy_n(far, far_count, std::copy_n(doubtful, doubtful_count, picked + near_count));
+}
+
+void Router::choose(
+        const float* x, const Query& query, size_t k, Order order, Scratch& scratch, int64_t* out)
+        const {
+    const float* costs = query.costs.data();
+    scratch.picked.resize(weights_.size());
+    const float limit = cutoff(costs, size_, k, scratch.minima) + query.slack;
+    size_t count = kernel_.select(costs, size_, -kInfinity, limit, scratch.picked.data());
+    if (order == Order::by_rounds) {
+        for (size_t end = k; end > 0; count = end, end = round_begin(end)) {
+            if (count > end) {
+                partition(x, query, count, end, scratch);
+            }
+        }
+    } else if (count > 1) {
+        sort_exactly(x, scratch.picked.data(), count, scratch);
+    }
+    std::copy_n(scratch.picked.data(), k, out);
+}
+
+void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out, Order order) const {
     static thread_local Scratch kept;
     Scratch& scratch = kept;
     for (size_t done = 0; done < n; done += kGroup) {
         const size_t group = std::min(kGroup, n - done);
+        TileQuery rounded[kGroup];
         for (size_t i = 0; i < group; i++) {
-            round_query(queries + (done + i) * padded_d_, scratch.queries[i]);
+            Query& query = scratch.queries[i];
+            round_query(queries + (done + i) * padded_d_, query);
+            rounded[i] = {query.pairs.data(), query.scale, query.costs.data()};
         }
         for (size_t c = 0; c < size_; c += kTileCentres) {
-            for (Query* query = scratch.queries; query < scratch.queries + group; query++) {
-                kernel_.route(
-                        &tiles_[c * padded_d_], query->pairs.data(), padded_d_ / 2, &starts_[c],
-                        &weights_[c], &bias_[c], query->scale, &query->costs[c]);
+            kernel_.route(
+                    {&tiles_[c * padded_d_], padded_d_ / 2, &starts_[c], &weights_[c], &bias_[c]},
+                    rounded, group);
+            for (size_t i = 0; i < group; i++) {
+                rounded[i].out += kTileCentres;
             }
         }
         for (size_t i = done; i < done + group; i++) {
-            choose(queries + i * padded_d_, scratch.queries[i - done], k, scratch, out + i * k);
+            choose(queries + i * padded_d_, scratch.queries[i - done], k, order, scratch,
+                   out + i * k);
         }
     }
 }

@@ -24,16 +24,34 @@ class Router {
            size_t n,
            const float* centres);
 
-    /// Writes the k nearest centres of each of n rotated queries, nearest first. k is at most the
-    /// number of centres.
-    void nearest(size_t n, const float* queries, size_t k, int64_t* out) const;
+    enum class Order {
+        nearest_first,
+        by_rounds, ///< each centre is somewhere in its round (rounds.h), which is quicker
+    };
+
+    /// Writes the k nearest centres of each of n rotated queries. k is at most the number of
+    /// centres.
+    void nearest(
+            size_t n,
+            const float* queries,
+            size_t k,
+            int64_t* out,
+            Order order = Order::nearest_first) const;
 
  private:
     struct Query;
     struct Scratch;
 
     void round_query(const float* x, Query& query) const;
-    void choose(const float* x, const Query& query, size_t k, Scratch& scratch, int64_t* out) const;
+    void sort_exactly(const float* x, uint32_t* centres, size_t n, Scratch& scratch) const;
+    void partition(const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const;
+    void choose(
+            const float* x,
+            const Query& query,
+            size_t k,
+            Order order,
+            Scratch& scratch,
+            int64_t* out) const;
 
     const Kernel& kernel_;
     size_t padded_d_;

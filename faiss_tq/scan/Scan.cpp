@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include <faiss_tq/scan/cutoff.h>
+#include <faiss_tq/scan/rounds.h>
 
 namespace faiss_tq {
 
@@ -29,59 +30,79 @@ ScanStats Scan::run(
     queries_ = queries;
     results_ = results;
     stats_ = {};
-    for (size_t begin = 0, end = 1; begin < nprobe; begin = end, end = end < 4 ? 4 : nprobe) {
-        visits_.clear();
-        for (size_t i = 0; i < n; i++) {
-            for (size_t rank = begin; rank < std::min(end, nprobe); rank++) {
-                if (const Probe& probe = probes[i * nprobe + rank]; probe.rows > 0) {
-                    visits_.push_back({probe.list_no, uint32_t(i), probe.rows});
-                }
-            }
-        }
-        sort_visits();
-        // In a loop of their own, so that the cache misses overlap.
-        heads_.clear();
-        for (size_t i = 1; i < visits_.size(); i++) {
-            if (visits_[i].list_no != visits_[i - 1].list_no) {
-                const CodeList* list = corpus.peek(visits_[i].list_no);
-                heads_.push_back(list && list->size() > 0 ? list->page(0).signs : nullptr);
-            }
-        }
-        heads_.push_back(nullptr);
-        for (size_t i = 0, next = 0, turn = 0; i < visits_.size(); i = next) {
-            while (next < visits_.size() && visits_[next].list_no == visits_[i].list_no) {
-                next++;
-            }
-            scan_list(&visits_[i], next - i, heads_[turn++]);
-        }
+    plan_stops(n, probes, nprobe);
+    for (const Stop* stop = stops_.data(); stop->count > 0; stop++) {
+        scan_list(*stop, stop[1]);
     }
     return stats_;
 }
 
-void Scan::sort_visits() {
+// Adds the stops of the rounds up to rank `end`.
+void Scan::plan_rounds(size_t n, const Probe* probes, size_t nprobe, size_t end) {
+    const size_t begin = round_begin(end);
+    if (begin > 0) {
+        plan_rounds(n, probes, nprobe, begin);
+    }
+    round_.clear();
+    for (size_t i = 0; i < n; i++) {
+        for (size_t rank = begin; rank < end; rank++) {
+            if (const Probe& probe = probes[i * nprobe + rank]; probe.rows > 0) {
+                round_.push_back({probe.list_no, uint32_t(i), probe.rows});
+            }
+        }
+    }
+    const size_t first = visits_.size();
+    append_round();
+    for (size_t i = first; i < visits_.size(); i++) {
+        if (i == first || visits_[i].list_no != visits_[i - 1].list_no) {
+            const CodeList* list = corpus_->peek(visits_[i].list_no);
+            prefetch(list, list ? sizeof(CodeList) : 0);
+            stops_.push_back({i, 0, list});
+        }
+        stops_.back().count++;
+    }
+}
+
+void Scan::plan_stops(size_t n, const Probe* probes, size_t nprobe) {
+    visits_.clear();
+    stops_.clear();
+    plan_rounds(n, probes, nprobe, nprobe);
+    // In a loop of their own, so that the cache misses overlap.
+    for (Stop& stop : stops_) {
+        if (stop.list != nullptr && stop.list->size() > 0) {
+            stop.head = stop.list->page(0).signs;
+        }
+    }
+    stops_.push_back({visits_.size(), 0, nullptr});
+}
+
+void Scan::append_round() {
     size_t lists = 0;
-    for (const Visit& visit : visits_) {
+    for (const Visit& visit : round_) {
         lists = std::max<size_t>(lists, visit.list_no + 1);
     }
-    if (16 * visits_.size() < lists) {
-        std::sort(visits_.begin(), visits_.end(), [](const Visit& a, const Visit& b) {
+    if (16 * round_.size() < lists) {
+        std::sort(round_.begin(), round_.end(), [](const Visit& a, const Visit& b) {
             return a.list_no < b.list_no;
         });
+        visits_.insert(visits_.end(), round_.begin(), round_.end());
         return;
     }
     starts_.assign(lists + 1, 0);
-    for (const Visit& visit : visits_) {
+    starts_[0] = uint32_t(visits_.size());
+    for (const Visit& visit : round_) {
         starts_[visit.list_no + 1]++;
     }
     std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-    sorted_.resize(visits_.size());
-    for (const Visit& visit : visits_) {
-        sorted_[starts_[visit.list_no]++] = visit;
+    visits_.resize(visits_.size() + round_.size());
+    for (const Visit& visit : round_) {
+        visits_[starts_[visit.list_no]++] = visit;
     }
-    visits_.swap(sorted_);
 }
 
-void Scan::scan_list(const Visit* visits, size_t count, const uint8_t* following) {
+void Scan::scan_list(const Stop& stop, const Stop& next) {
+    const Visit* visits = &visits_[stop.first];
+    const size_t count = stop.count;
     list_no_ = visits->list_no;
     list_ = &corpus_->open(list_no_);
     if (list_->size() == 0) {
@@ -89,7 +110,7 @@ void Scan::scan_list(const Visit* visits, size_t count, const uint8_t* following
     }
     const float* anchor = corpus_->anchor(list_no_);
     const size_t padded_d = context_->codec.layout.padded_d;
-    const uint8_t* after = following ? following : list_->page(0).signs;
+    const uint8_t* after = next.head ? next.head : list_->page(0).signs;
     for (size_t done = 0; done < count; done += kQueryGroup) {
         const size_t lanes = std::min(kQueryGroup, count - done);
         size_t rows = 0;
@@ -109,6 +130,10 @@ void Scan::scan_list(const Visit* visits, size_t count, const uint8_t* following
             __builtin_prefetch(results_ + visits[i].query_no);
         }
         for (size_t first = 0; first < rows; first += kRunRows) {
+            pages_.clear();
+            for (size_t row = first; row < std::min(rows, first + kRunRows); row += kPageRows) {
+                pages_.push_back(list_->page(row / kPageRows));
+            }
             if (context_->settings.cascade) {
                 first_pass(lanes, first, std::min(kRunRows, rows - first), after);
             }
@@ -132,7 +157,7 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
     }
     for (size_t at = 0; at < rows; at += kPageRows) {
         const size_t page_no = (first + at) / kPageRows;
-        const Page page = list_->page(page_no);
+        const Page& page = pages_[at / kPageRows];
         const size_t page_rows = std::min(kPageRows, rows - at);
         // A lone query that can rule rows out by their sums reads few of their scalars.
         if (lanes > 1 || lanes_[0].query.terms().least_sum == 0) {
@@ -154,7 +179,7 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
                     lane.picked + lane.count);
             for (size_t j = lane.count;
                  lane.count + count <= kPrefetchRows && j < lane.count + count; j++) {
-                prefetch_row(first + lane.picked[j]);
+                prefetch_row(first, lane.picked[j]);
             }
             lane.count += count;
         }
@@ -189,53 +214,57 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
     score(lane, first, count, false);
 }
 
-inline void Scan::prefetch_row(size_t offset) const {
-    __builtin_prefetch(list_->id_address(offset));
+inline void Scan::prefetch_row(size_t first, size_t row) const {
+    __builtin_prefetch(list_->id_address(first + row));
     if (!corpus_->filtered) {
-        const Page page = list_->page(offset / kPageRows);
-        __builtin_prefetch(page.gains + offset % kPageRows * sizeof(uint16_t));
-        prefetch(page.bits(offset % kPageRows).magnitudes, page.layout.magnitude_bytes);
+        const Page& page = pages_[row / kPageRows];
+        __builtin_prefetch(page.gains + row % kPageRows * sizeof(uint16_t));
+        prefetch(page.row_magnitudes(row % kPageRows), page.layout.magnitude_bytes);
     }
 }
 
 void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
     const Codec& codec = context_->codec;
+    const bool filtered = corpus_->filtered;
     Results& results = *lane.results;
     for (size_t next = 0, fetched = prefetched ? count : 0; next < count;) {
+        const float bar = lane.bar();
         for (; fetched < std::min(count, next + kPrefetchRows); fetched++) {
-            prefetch_row(first + lane.picked[chosen_[fetched]]);
-        }
-
-        RowBits rows[kScoreGroup];
-        CodeScalars scalars[kScoreGroup];
-        size_t offsets[kScoreGroup], n = 0;
-        float bounds[kScoreGroup];
-        for (; next < count && n < kScoreGroup; next++) {
-            const size_t offset = first + lane.picked[chosen_[next]];
-            if (lane.bounds[chosen_[next]] > lane.bar() ||
-                (corpus_->filtered && !corpus_->admits(list_->id(offset)))) {
-                continue;
+            if (lane.bounds[chosen_[fetched]] <= bar) {
+                prefetch_row(first, lane.picked[chosen_[fetched]]);
             }
-            const Page page = list_->page(offset / kPageRows);
-            rows[n] = page.bits(offset % kPageRows);
-            scalars[n] = page.scalars(offset % kPageRows);
-            bounds[n] = lane.bounds[chosen_[next]];
-            offsets[n++] = offset;
         }
 
+        uint32_t group[kScoreGroup];
+        size_t n = 0;
+        for (; next < count && n < kScoreGroup; next++) {
+            const uint32_t survivor = group[n] = chosen_[next];
+            bool wanted = !(lane.bounds[survivor] > bar);
+            if (filtered && wanted) {
+                wanted = corpus_->admits(list_->id(first + lane.picked[survivor]));
+            }
+            n += wanted;
+        }
+        RowBits bits[kScoreGroup];
+        for (size_t i = 0; i < n; i++) {
+            const size_t row = lane.picked[group[i]];
+            bits[i] = pages_[row / kPageRows].bits(row % kPageRows);
+        }
         int64_t dots[kScoreGroup];
         context_->kernel.level_dots(
-                rows, n, lane.query.integers(), codec.layout.padded_d, codec.integer_levels(),
+                bits, n, lane.query.integers(), codec.layout.padded_d, codec.integer_levels(),
                 codec.layout.magnitude_bits, dots);
         stats_.rescored += n;
+
         for (size_t i = 0; i < n; i++) {
-            const float* exact =
-                    scalars[i].held() ? corpus_->exact(list_->id(offsets[i])) : nullptr;
+            const size_t row = lane.picked[group[i]], offset = first + row;
+            const CodeScalars scalars = pages_[row / kPageRows].scalars(row % kPageRows);
+            const float* exact = scalars.held() ? corpus_->exact(list_->id(offset)) : nullptr;
             const float cost = exact ? context_->exact_cost(lane.rotated, exact)
-                                     : lane.query.cost(dots[i], scalars[i]);
+                                     : lane.query.cost(dots[i], scalars);
             if (cost <= results.limit() &&
-                results.offer({cost, list_no_, uint32_t(offsets[i]), list_->id(offsets[i])})) {
-                lane.pardon = std::max(lane.pardon, bounds[i]);
+                results.offer({cost, list_no_, uint32_t(offset), list_->id(offset)})) {
+                lane.pardon = std::max(lane.pardon, lane.bounds[group[i]]);
                 stats_.updates++;
             }
         }

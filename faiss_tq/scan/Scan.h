@@ -46,16 +46,16 @@ struct ScanStats {
 
 /** The cascade: signs first, then all bits for the codes that could still enter the results.
  *
- * A query's visits have one order, whatever else is in its batch: its nearest lists first, in a few
- * rounds, and by list number within a round. So a batch can go list by list and still give each
- * query just the results that it would get alone.
+ * A query's visits have one order, whatever else is in its batch: by round (rounds.h), and by list
+ * number within a round. So a batch can go list by list and still give each query just the results
+ * that it would get alone.
  *
  * It holds only scratch memory, so keep one for each thread.
  */
 class Scan {
  public:
-    /// Offers the codes of probes[i * nprobe ...], nearest first, to results[i], for n rotated
-    /// queries.
+    /// Offers the codes of probes[i * nprobe ...] to results[i], for n rotated queries. The probes
+    /// are nearest first, as far as rounds.h tells them apart.
     ScanStats run(
             const ScanContext& context,
             Corpus& corpus,
@@ -71,6 +71,13 @@ class Scan {
 
     struct Visit {
         uint32_t list_no, query_no, rows;
+    };
+
+    /// The visits of one round to one list.
+    struct Stop {
+        size_t first, count;
+        const CodeList* list;          ///< null unless it can be had for free
+        const uint8_t* head = nullptr; ///< the signs of its first page
     };
 
     /// One query's part in the scan of a list.
@@ -91,12 +98,14 @@ class Scan {
         uint32_t picked[kRunRows + kBlockRows]; ///< the survivors, as rows of the run
     };
 
-    void sort_visits();
-    void scan_list(const Visit* visits, size_t count, const uint8_t* following);
+    void plan_stops(size_t n, const Probe* probes, size_t nprobe);
+    void plan_rounds(size_t n, const Probe* probes, size_t nprobe, size_t end);
+    void append_round();
+    void scan_list(const Stop& stop, const Stop& next);
     void first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following);
     void second_pass(Lane& lane, size_t first, size_t rows);
     void score(Lane& lane, size_t first, size_t count, bool prefetched);
-    void prefetch_row(size_t offset) const;
+    void prefetch_row(size_t first, size_t row) const;
 
     const ScanContext* context_ = nullptr;
     Corpus* corpus_ = nullptr;
@@ -106,11 +115,12 @@ class Scan {
     uint32_t list_no_ = 0;
     ScanStats stats_;
 
-    std::vector<Visit> visits_, sorted_;
+    std::vector<Visit> visits_, round_;
     std::vector<uint32_t> starts_;
+    std::vector<Page> pages_; ///< of the run
     std::vector<float> minima_;
-    std::vector<const uint8_t*> heads_; ///< where each list of a round starts
-    uint32_t chosen_[kRunRows];         ///< the survivors to score next, by their number
+    std::vector<Stop> stops_;   ///< in the order of the scan, and then an empty one
+    uint32_t chosen_[kRunRows]; ///< the survivors to score next, by their number
     alignas(kCacheLine) uint16_t sums_[kQueryGroup][kPageRows];
     Lane lanes_[kQueryGroup];
 };

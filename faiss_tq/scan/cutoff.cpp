@@ -34,6 +34,31 @@ void group_minima(const float* values, size_t n, size_t groups, float* minima) {
     }
 }
 
+Bracket extremes(const float* values, size_t n) {
+    Float4 least = Float4{} + kLargest, most = -least;
+    size_t i = 0;
+    for (; i + 4 <= n; i += 4) {
+        const Float4 four = load4(values + i);
+        least = lesser(four, least);
+        most = four > most ? four : most;
+    }
+    Bracket range = {
+            std::min({least[0], least[1], least[2], least[3]}),
+            std::max({most[0], most[1], most[2], most[3]})};
+    for (; i < n; i++) {
+        range = {std::min(range.below, values[i]), std::max(range.above, values[i])};
+    }
+    return range;
+}
+
+size_t count_up_to(const float* values, size_t n, float limit) {
+    uint32_t count = 0;
+    for (size_t i = 0; i < n; i++) {
+        count += values[i] <= limit;
+    }
+    return count;
+}
+
 } // namespace
 
 float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratch) {
@@ -44,25 +69,30 @@ float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratc
     scratch.resize(groups);
     float* minima = scratch.data();
     group_minima(values, n, groups, minima);
-    float low = *std::min_element(minima, minima + filled);
+    auto [low, high] = extremes(minima, filled);
     if (k == 1) {
         return low;
     }
     // Bisection has no branch to mispredict, and it nearly always lands close enough to k.
-    float high = *std::max_element(minima, minima + filled);
     for (int step = 0; step < 12; step++) {
         const float middle = low / 2 + high / 2;
-        uint32_t count = 0;
-        for (size_t i = 0; i < filled; i++) {
-            count += minima[i] <= middle;
-        }
-        if (count - k <= k / 8) {
+        const size_t count = count_up_to(minima, filled, middle);
+        if (count >= k && count - k <= k / 8) {
             return middle;
         }
         (count < k ? low : high) = middle;
     }
     std::nth_element(minima, minima + k - 1, minima + filled);
     return minima[k - 1];
+}
+
+Bracket bracket(const float* values, size_t n, size_t k) {
+    Bracket range = extremes(values, n);
+    for (int step = 0; step < 9; step++) {
+        const float middle = range.below / 2 + range.above / 2;
+        (count_up_to(values, n, middle) < k ? range.below : range.above) = middle;
+    }
+    return range;
 }
 
 } // namespace faiss_tq

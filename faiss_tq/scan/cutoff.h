@@ -12,4 +12,11 @@ namespace faiss_tq {
  */
 float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratch);
 
+struct Bracket {
+    float below, above;
+};
+
+/// Two values close to the k-th smallest of n, one at most and one at least as large. k is 1 to n.
+Bracket bracket(const float* values, size_t n, size_t k);
+
 } // namespace faiss_tq

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <memory>
 
-#include <faiss_tq/codec/half.h>
+#include <faiss_tq/kernels/half.h>
 #include <faiss_tq/scan/CodeList.h>
 
 #include "Fenced.h"

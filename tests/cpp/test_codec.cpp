@@ -5,7 +5,7 @@
 #include <stdexcept>
 
 #include <faiss_tq/codec/Codec.h>
-#include <faiss_tq/codec/half.h>
+#include <faiss_tq/kernels/half.h>
 
 #include "Fenced.h"
 #include "Random.h"

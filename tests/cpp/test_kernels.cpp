@@ -280,7 +280,8 @@ TEST_CASE("route matches the scalar kernel, where its sums wrap too") {
         const size_t pairs = round_up(draw_dimension(random, trial), 32) / 2;
         const Fenced<int8_t> tile(
                 random.integers<int8_t>(2 * pairs * kTileCentres, -128, 127), trial);
-        std::vector<uint32_t> words = random.integers<uint32_t>(pairs, 0, 0xffff);
+        const size_t n = 1 + size_t(trial) % 9;
+        std::vector<uint32_t> words = random.integers<uint32_t>(n * pairs, 0, 0xffff);
         for (uint32_t& word : words) {
             word = (word & 0x7f7f) * 0x10001;
         }
@@ -288,11 +289,28 @@ TEST_CASE("route matches the scalar kernel, where its sums wrap too") {
         const Fenced<int16_t> start(random.integers<int16_t>(kTileCentres, -32768, 32767), trial);
         const Fenced<float> weights(random.bells(kTileCentres), trial);
         const Fenced<float> bias(random.bells(kTileCentres), trial);
-        const float scale = random.bell() / 1000;
+        const std::vector<float> scales = random.bells(n);
         check_against_scalar(trial, [&](const Kernel& kernel) {
-            const Fenced<float> out(kTileCentres, trial);
-            kernel.route(tile, query, pairs, start, weights, bias, scale, out);
+            const Fenced<float> out(n * kTileCentres, trial);
+            std::vector<TileQuery> queries;
+            for (size_t q = 0; q < n; q++) {
+                queries.push_back({query + q * pairs, scales[q] / 1000, out + q * kTileCentres});
+            }
+            kernel.route({tile, pairs, start, weights, bias}, queries.data(), n);
             return Output() << out.all();
+        });
+    }
+}
+
+TEST_CASE("hadamard matches the scalar kernel, at every length") {
+    Random random(10);
+    for (int trial = 1; size_t(1) << trial <= kMaxDimension; trial++) {
+        const std::vector<float> values = random.bells(size_t(1) << trial);
+        const float scale = random.bell();
+        check_against_scalar(trial, [&](const Kernel& kernel) {
+            const Fenced<float> x(values, trial);
+            kernel.hadamard(x, values.size(), scale);
+            return Output() << x.all();
         });
     }
 }

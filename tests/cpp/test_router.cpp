@@ -7,6 +7,7 @@
 
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/scan/Router.h>
+#include <faiss_tq/scan/rounds.h>
 
 #include "Random.h"
 #include "tested_kernels.h"
@@ -51,12 +52,13 @@ Exact exact_cost(const float* x, const float* centre, size_t d, bool inner_produ
 
 TEST_CASE("the router finds the centres that exact brute force finds, with every kernel") {
     Random random(1);
-    for (int trial = 0; trial < 112; trial++) {
+    for (int trial = 0; trial < 168; trial++) {
         const auto shape = Shape(trial % 7);
         const bool inner_product = trial % 2 == 1;
         const size_t d = 1 + random.below(trial % 3 == 0 ? 8 : 200), padded_d = round_up(d, 32);
         const size_t n = 1 + random.below(400), nq = 1 + random.below(12);
         const size_t k = 1 + random.below(random.coin() ? n : std::min<size_t>(n, 3));
+        const auto order = trial % 4 < 2 ? Router::Order::nearest_first : Router::Order::by_rounds;
         INFO("trial ", trial, ", d ", d, ", centres ", n, ", k ", k);
         const std::vector<float> centres = draw_points(random, shape, n, d);
         std::vector<float> queries = draw_points(random, shape, nq, d);
@@ -64,7 +66,7 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
         auto route = [&](const Kernel& kernel) {
             std::vector<int64_t> found(nq * k);
             Router(kernel, padded_d, inner_product, n, centres.data())
-                    .nearest(nq, queries.data(), k, found.data());
+                    .nearest(nq, queries.data(), k, found.data(), order);
             return found;
         };
 
@@ -78,8 +80,15 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
             std::vector<Exact> sorted = costs;
             std::sort(
                     sorted.begin(), sorted.end(), [](Exact a, Exact b) { return a.cost < b.cost; });
-            const int64_t* row = &found[q * k];
-            REQUIRE(std::set<int64_t>(row, row + k).size() == k);
+            std::vector<int64_t> row(found.data() + q * k, found.data() + (q + 1) * k);
+            REQUIRE(std::set<int64_t>(row.begin(), row.end()).size() == k);
+            for (size_t end = k; order == Router::Order::by_rounds && end > 0;
+                 end = round_begin(end)) {
+                std::sort(
+                        row.data() + round_begin(end), row.data() + end, [&](int64_t a, int64_t b) {
+                            return costs.at(size_t(a)).cost < costs.at(size_t(b)).cost;
+                        });
+            }
             for (size_t rank = 0; rank < k; rank++) {
                 const Exact got = costs.at(size_t(row[rank])), best = sorted[rank];
                 REQUIRE(std::abs(got.cost - best.cost) <= got.tolerance + best.tolerance);

@@ -119,6 +119,7 @@ struct ListSearch {
             batch.keys.resize(n * nprobe);
             current = index.route(
                     n, x, batch.rotated.data(), nprobe, batch.keys.data(),
+                    stops_early() ? Router::Order::nearest_first : Router::Order::by_rounds,
                     params ? params->quantizer_params : nullptr);
             keys = batch.keys.data();
             index.invlists->prefetch_lists(keys, int(n * nprobe));
@@ -144,6 +145,13 @@ struct ListSearch {
                                        : scan_until_dry(batch, corpus);
         record(n, work, routed - start, milliseconds() - start);
         return current;
+    }
+
+    // Whether a query may leave its last lists out, so that the order of all of them matters.
+    bool stops_early() const {
+        return params ? params->max_codes > 0 || params->max_lists_num > 0 ||
+                                params->max_empty_result_buckets > 0
+                      : index.max_codes > 0;
     }
 
     // Cuts one query's probes short by max_lists_num and max_codes. As in FAISS, the codes that a

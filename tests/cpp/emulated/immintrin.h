@@ -91,12 +91,12 @@ inline uint32_t cmpgt_epi16_mask(simde__m512i a, simde__m512i b) {
     return mask;
 }
 
-inline uint16_t cmpge_epu16_mask(simde__m256i a, simde__m256i b) {
+inline uint32_t cmpge_epu16_mask(simde__m512i a, simde__m512i b) {
     uint32_t mask = 0;
-    for (size_t i = 0; i < 16; i++) {
+    for (size_t i = 0; i < 32; i++) {
         mask |= uint32_t(lane<uint16_t>(a, i) >= lane<uint16_t>(b, i)) << i;
     }
-    return uint16_t(mask);
+    return mask;
 }
 
 } // namespace emulated
@@ -144,8 +144,8 @@ inline uint16_t cmpge_epu16_mask(simde__m256i a, simde__m256i b) {
 #ifndef _mm512_cmpgt_epi16_mask
 #define _mm512_cmpgt_epi16_mask emulated::cmpgt_epi16_mask
 #endif
-#ifndef _mm256_cmpge_epu16_mask
-#define _mm256_cmpge_epu16_mask emulated::cmpge_epu16_mask
+#ifndef _mm512_cmpge_epu16_mask
+#define _mm512_cmpge_epu16_mask emulated::cmpge_epu16_mask
 #endif
 #ifndef _mm512_mask_cmp_ps_mask
 #define _mm512_mask_cmp_ps_mask(k, a, b, op) uint16_t((k) & _mm512_cmp_ps_mask(a, b, op))
