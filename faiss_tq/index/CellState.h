@@ -17,7 +17,7 @@ struct CellState {
     float inflow = 0;
     /// Arrivals since the last upkeep.
     uint32_t arrivals = 0;
-    /// Arrivals and removals since its last review.
+    /// Arrivals since its last review.
     uint32_t changes = 0;
     /// The most codes that it has had at an upkeep since it last split.
     uint32_t peak = 0;

@@ -14,14 +14,16 @@
 #include "members.h"
 %}
 
-// Deleting an owned proxy drops a reference to SWIG's shared table of types, but only the module
-// that made the table takes one when it creates a proxy. Ours must too, or the table is freed.
+// Deleting an owned proxy drops a reference to SWIG's shared table of types. Only the module that
+// made the table takes one when it creates a proxy, and `own(True)` takes none. So the table gets
+// more references than a process will drop, or it would be freed while in use.
 %init %{
     Swig_Capsule_global =
             PyObject_GetAttrString(SWIG_runtime_data_module(), SWIGPY_CAPSULE_ATTR_NAME);
     if (!Swig_Capsule_global) {
         return -1;
     }
+    Py_SET_REFCNT(Swig_Capsule_global, Py_REFCNT(Swig_Capsule_global) + (1 << 30));
 %}
 
 %include <std_string.i>

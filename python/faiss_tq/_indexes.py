@@ -39,6 +39,7 @@ class _TQIndex(_ScanSettings):
     d: int
     ntotal: int
     metric_type: int
+    this: Any
 
     @property
     def nbits(self) -> int:
@@ -77,7 +78,7 @@ class _TQIndex(_ScanSettings):
         if usual and type(x) is np.ndarray and x.ndim == 2 and k > 0:
             shape = len(x), k
             distances, labels = np.empty(shape, _FLOAT32), np.empty(shape, _INT64)
-            if _native.search(self, x, distances, labels, options.get("params")):
+            if _native.search(self.this, x, distances, labels, options.get("params")):
                 return distances, labels
         check_dimension(x, self.d)
         return super().search(x, k, *args, **options)  # type: ignore[misc, no-any-return]

@@ -3,6 +3,7 @@
 import gc
 import inspect
 import pydoc
+import subprocess
 import sys
 from pathlib import Path
 
@@ -100,6 +101,20 @@ def test_making_and_dropping_objects_leaves_swigs_table_of_types_alive():
         faiss.deserialize_index(faiss.serialize_index(index))
         faiss.ParameterSpace(), faiss_tq.SearchParametersIVFTQ()
     assert references() == before
+
+
+def test_proxies_that_take_over_their_objects_do_not_free_swigs_types():
+    script = """if True:
+        import gc, faiss, faiss_tq
+        index = faiss.index_factory(4, "IVF1,TQ4s")
+        index.train(faiss.rand((50, 4)))
+        for _ in range(1000):
+            index.get_InvertedListScanner().this.own(True)
+        gc.collect()
+        print(type(faiss.clone_index(index)).__name__)
+    """
+    output = subprocess.check_output([sys.executable, "-X", "dev", "-c", script], text=True)
+    assert output.split() == ["IndexIVFTQ"]
 
 
 def test_a_base_index_outlives_its_hand_built_refinement():

@@ -132,7 +132,7 @@ def test_a_sliding_window_keeps_its_lists_its_size_and_its_recall():
     for first in range(size, len(x), 500):
         index.add_with_ids(x[first : first + 500], np.arange(first, first + 500))
         assert index.remove_ids(np.arange(first - size, first - size + 500)) == 500
-        assert index.nlist < 160
+        assert index.nlist < 200  # Small lists stay up to 150, and new cells come in bursts.
     queries, rebuilt = cloud(300, world=5, seed=1), build(f"IVF{index.nlist},TQ4s", x[-size:])
     x[:-size] = 100  # Out of the reach of the exact search.
     expected = recall_within(rebuilt, x[-size:], queries, 500)

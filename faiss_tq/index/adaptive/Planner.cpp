@@ -12,26 +12,31 @@ namespace {
 
 // Sizes, in vectors.
 constexpr size_t kSmallestCell = 32; // what a list aims at, however small the index
-constexpr size_t kNewCell = 96;      // the most that a cell for held vectors aims at
-constexpr size_t kFewestToFit = 8;   // fewer do not define a centre
+constexpr size_t kSmallestNewCell = 24, kLargestNewCell = 96; // of held vectors
+constexpr size_t kFewestToFit = 8;                            // fewer do not define a centre
+constexpr size_t kRecent = 128; // the most arrivals that show where a list is heading
 
-// Sizes, as multiples of a list's fair share of the index.
-constexpr float kOvergrown = 2;     // split, if it is about to be this large
-constexpr float kSplittable = 1.8f; // the same, while there are too few lists
-constexpr float kUrgent = 1.5f;     // the same, while a fifth of them are missing
-constexpr float kEarly = 0.6f;      // but never under this
-constexpr float kStunted = 0.65f;   // merge, unless it is filling up
-constexpr float kEmptied = 0.125f;  // merge, if it has shrunk to this share of its peak too
-// "About to be": once the index has grown by this share.
-constexpr float kLookAhead = 0.3f;
+// Sizes once the index has doubled, as multiples of a list's fair share of it now.
+constexpr float kOvergrown = 3.8f;  // split
+constexpr float kSplittable = 2.8f; // the same, while there are too few lists
 
-// A list is reviewed once its changes reach this share of its size.
+// Sizes, as multiples of a list's fair share.
+constexpr float kEarly = 0.6f;     // never split under this
+constexpr float kIdle = 0.3f;      // does not count towards the target
+constexpr float kTiny = 0.05f;     // merge, unless it is filling up
+constexpr float kStunted = 0.65f;  // the same, while the lists are crowded
+constexpr float kEmptied = 0.125f; // the same, if it has shrunk to this share of its peak too
+
+// Merging encodes vectors again, so small lists stay until there are this many times the target.
+constexpr float kCrowded = 1.5f;
+
+// A list is reviewed once its arrivals reach this share of its size.
 constexpr float kReviewShare = 0.6f;
 // The codes that one upkeep may review, for each change since the last one.
 constexpr size_t kReviewBudget = 3;
-// What a new anchor must take off a list's residuals, and a new cell off those of held vectors.
-constexpr float kAnchorGain = 0.2f;
-constexpr float kNewCellGain = 0.3f;
+// What a new cell must take off the residuals of held vectors, and off those of recent arrivals.
+constexpr float kNewCellGain = 0.2f;
+constexpr float kLeadGain = 0.025f;
 
 class Planner {
  public:
@@ -44,8 +49,7 @@ class Planner {
           target_(target),
           fair_(std::max(float(index.ntotal) / float(target), float(kSmallestCell))),
           live_(index.nlist),
-          budget_(kReviewBudget *
-                  std::min(index.adaptation.changes, held_capacity(codec_.layout) / 4)),
+          budget_(kReviewBudget * std::min(index.adaptation.changes, held_capacity(codec_.layout))),
           reviews_(index.nlist),
           plan_{{}, Points(codec_), {}, release} {
         for (size_t list_no = 0; list_no < index.nlist; list_no++) {
@@ -80,6 +84,15 @@ class Planner {
         }
     }
 
+    bool crowded() const {
+        return float(live_) > kCrowded * float(target_);
+    }
+
+    // By the time the index has doubled.
+    float expected_arrivals(size_t cell_no) const {
+        return plan_.cells[cell_no].state.inflow * float(index_.ntotal);
+    }
+
     const Points& review(size_t list_no) {
         Points& points = reviews_[list_no].emplace(codec_, lists_[list_no].size());
         for (size_t offset = 0; offset < points.size(); offset++) {
@@ -97,6 +110,13 @@ class Planner {
         return plan_.cells.size() - 1;
     }
 
+    // A mean was fitted to these very points, so others will lie further from it.
+    float fitted_spread(
+            const Points& points, const Group& group, const std::vector<float>& mean) const {
+        const auto n = float(group.size());
+        return spread_of(codec_, points, group, mean.data()) * (n + 1) / (n - 1);
+    }
+
     // Centres a cell on a group. Its anchor follows only if that is worth encoding again.
     void fit(size_t cell_no, const Points& points, const Group& group, bool anchor_is_free) {
         Plan::Cell& cell = plan_.cells[cell_no];
@@ -108,12 +128,14 @@ class Planner {
         });
         cell.moved = true;
 
-        // The mean was fitted to these very points, so others will lie further from it.
-        const auto n = float(group.size());
-        const float best = spread_of(codec_, points, group, mean.data()) * (n + 1) / (n - 1);
+        const float best = fitted_spread(points, group, mean);
         cell.state.spread =
                 anchor_is_free ? best : spread_of(codec_, points, group, cell.state.anchor.data());
-        cell.reanchored = anchor_is_free || best < (1 - kAnchorGain) * cell.state.spread;
+        // A score's variance goes as the square of the spread. A new anchor takes some off each
+        // vector to come, and adds a second encoding's to each that is there.
+        const float coming = expected_arrivals(cell_no), n = float(group.size());
+        cell.reanchored =
+                anchor_is_free || best < std::sqrt(coming / (coming + n)) * cell.state.spread;
         if (cell.reanchored) {
             cell.state.anchor = std::move(mean);
             cell.state.spread = best;
@@ -132,8 +154,8 @@ class Planner {
                 }
             }
         }
-        const size_t each = std::clamp(size_t(fair_ / 2), kSmallestCell, kNewCell);
-        const size_t k = std::min(points.size() / each, (target_ + 2) / 3);
+        const size_t each = std::clamp(size_t(fair_ / 5), kSmallestNewCell, kLargestNewCell);
+        const size_t k = std::min(points.size() / each, target_);
         if (k == 0) {
             return;
         }
@@ -142,7 +164,7 @@ class Planner {
             for (const uint32_t member : group) {
                 now += double(residuals[member]) / double(group.size());
             }
-            if (group.size() >= 2 * kFewestToFit &&
+            if (group.size() >= kFewestToFit &&
                 spread_of(codec_, points, group, mean_of(points, group).data()) <
                         (1 - kNewCellGain) * now) {
                 const size_t cell_no = add_cell();
@@ -154,9 +176,7 @@ class Planner {
 
     // A list's size once the index has grown by a half, over what its fair share is now.
     float outlook(size_t list_no) const {
-        return (float(lists_[list_no].size()) +
-                plan_.cells[list_no].state.inflow * float(index_.ntotal) / 2) /
-               fair_;
+        return (float(lists_[list_no].size()) + expected_arrivals(list_no) / 2) / fair_;
     }
 
     // A list that has never had a vector stays while there is room, as training may know of data
@@ -167,10 +187,11 @@ class Planner {
             const auto size = float(lists_[list_no].size()),
                        peak = float(plan_.cells[list_no].state.peak);
             const bool emptied = size < kEmptied * std::min(fair_, peak);
-            const bool judged = live_ > target_ || (peak > 0 && fair_ > 2 * kSmallestCell);
-            if (outlook(list_no) < kStunted && (emptied || judged)) {
+            const bool tiny = peak > 0 && fair_ > 2 * kSmallestCell && outlook(list_no) < kTiny;
+            if (outlook(list_no) < kStunted && (emptied || tiny || crowded())) {
                 small.push_back(list_no);
             }
+            idle_ += outlook(list_no) < kIdle;
         }
         std::stable_sort(small.begin(), small.end(), [&](size_t a, size_t b) {
             return outlook(a) < outlook(b);
@@ -181,6 +202,7 @@ class Planner {
             review(small[i]);
             plan_.cells[small[i]].dropped = true;
             live_--;
+            idle_ -= outlook(small[i]) < kIdle;
         }
     }
 
@@ -209,7 +231,11 @@ class Planner {
                     settled.push_back(offset);
                 }
             }
-            if (settled.size() >= kFewestToFit && !split(list_no, points, settled)) {
+            if (settled.size() < kFewestToFit) {
+                continue;
+            }
+            const bool overgrown = float(settled.size()) >= split_size(list_no);
+            if (!overgrown || lead(list_no, points, settled) || !split(list_no, points, settled)) {
                 fit(list_no, points, settled, young_);
             }
         }
@@ -217,18 +243,39 @@ class Planner {
 
     // A list that fills fast splits early: under drift, those are the ones that queries meet.
     float split_size(size_t list_no) const {
-        const float coming = plan_.cells[list_no].state.inflow * float(index_.ntotal) * kLookAhead;
-        const float limit = live_ >= target_           ? kOvergrown
-                            : 5 * live_ >= 4 * target_ ? kSplittable
-                                                       : kUrgent;
-        return std::max({fair_ * limit - coming, fair_ * kEarly, 2.0f * kSmallestCell});
+        const bool short_of_lists = live_ - idle_ < target_ && !crowded();
+        const float limit = short_of_lists ? kSplittable : kOvergrown;
+        return std::max(
+                {fair_ * limit - expected_arrivals(list_no), fair_ * kEarly, 2.0f * kSmallestCell});
+    }
+
+    // If a list's arrivals have moved on, an empty cell takes those to come. It is anchored a
+    // little ahead of them, and no code has to change.
+    bool lead(size_t list_no, const Points& points, const Group& settled) {
+        if (young_) {
+            return false;
+        }
+        const Group recent(
+                settled.end() - std::ptrdiff_t(std::min(settled.size() / 3, kRecent)),
+                settled.end());
+        const std::vector<float> then = mean_of(points, settled), now = mean_of(points, recent);
+        if (!(fitted_spread(points, recent, now) <
+              (1 - kLeadGain) * spread_of(codec_, points, recent, then.data()))) {
+            return false;
+        }
+        const size_t cell_no = add_cell();
+        CellState &old = plan_.cells[list_no].state, &ahead = plan_.cells[cell_no].state;
+        ahead.inflow = old.inflow * 0.75f;
+        old.inflow -= ahead.inflow;
+        fit(cell_no, points, recent, true);
+        for (size_t i = 0; i < now.size(); i++) {
+            ahead.anchor[i] += (now[i] - then[i]) / 2;
+        }
+        return true;
     }
 
     // The parts start from the list's own anchor, so its codes can move to them as they are.
     bool split(size_t list_no, const Points& all, const Group& settled) {
-        if (float(settled.size()) < split_size(list_no)) {
-            return false;
-        }
         const Points points = pick(all, settled);
         if (std::equal(points[0], points[points.size() - 1], points[1])) {
             return false; // copies of one vector
@@ -260,6 +307,7 @@ class Planner {
     const size_t target_;
     const float fair_; ///< a list's fair share of the vectors
     size_t live_;      ///< cells that are not dropped
+    size_t idle_ = 0;  ///< those of them that are small and not filling up
     size_t budget_;    ///< codes that may still be reviewed
     Reviews reviews_;
     Plan plan_;

@@ -108,7 +108,7 @@ float spread_of(const Codec& codec, const Points& points, const Group& group, co
 std::vector<Group> cluster(const Codec& codec, const Points& points, size_t k) {
     Assigner assigner(codec);
     faiss::Level1Quantizer trainer(&assigner, k);
-    trainer.cp.niter = 5;
+    trainer.cp.niter = k > 8 ? 10 : 5;
     trainer.cp.spherical = codec.inner_product;
     trainer.cp.min_points_per_centroid = 1;
     trainer.cp.max_points_per_centroid = 64;

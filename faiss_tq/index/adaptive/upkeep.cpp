@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/adaptive/Planner.h>
 #include <faiss_tq/index/arguments.h>
 
@@ -12,9 +13,12 @@ namespace {
 
 // A residual this many times the usual size marks a misfit.
 constexpr float kMisfit = 1.5f;
+// Where residuals are nearly as long as their vectors, none can be that large. Then this many times
+// is enough, if the anchor leaves this share of the vector.
+constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
 
-// Changes between two upkeeps. A quarter of the room for copies at most, so that all of an
-// interval's arrivals can be held.
+// Changes between two chances of an upkeep. A quarter of the room for copies at most, so that all
+// of an interval's arrivals can be held.
 size_t interval(const IndexIVFTQ& index) {
     return std::clamp<size_t>(
             size_t(index.ntotal) / 4, 256, held_capacity(index.codec->layout) / 4);
@@ -56,30 +60,38 @@ void open_cells(IndexIVFTQ& index) {
     index.adaptation.young = index.nlist == 1;
 }
 
-bool is_misfit(const IndexIVFTQ& index, size_t list_no, const float* rotated) {
+bool is_misfit(const IndexIVFTQ& index, size_t list_no, const float* rotated, float residual) {
     const std::vector<CellState>& cells = static_cast<TQInvertedLists*>(index.invlists)->cells;
     if (cells.empty() || index.adaptation.young) {
         return !cells.empty();
     }
     const float usual = std::max(cells[list_no].spread, float(index.drift.baseline));
-    return index.codec->residual_size(rotated, cells[list_no].anchor.data()) > kMisfit * usual;
+    return residual > kMisfit * usual ||
+           (residual > kLooseMisfit * usual &&
+            residual > kUnexplained * dot(rotated, rotated, index.codec->layout.padded_d));
 }
 
 size_t rows_until_upkeep(const IndexIVFTQ& index) {
-    const size_t due = interval(index), changes = index.adaptation.changes;
-    return std::min(changes < due ? due - changes : due, batch_rows(*index.codec));
+    const size_t step = interval(index);
+    return std::min(step - index.adaptation.changes % step, batch_rows(*index.codec));
 }
 
 bool run_upkeep_if_due(IndexIVFTQ& index) {
     const size_t capacity = held_capacity(index.codec->layout);
-    if (index.adaptation.changes < interval(index) || index.own_lists()->cells.empty()) {
+    const size_t step = interval(index), changes = index.adaptation.changes;
+    if (changes < step || index.own_lists()->cells.empty()) {
         return false;
     }
     // Misfits get cells when they are about to run out of room, or are a good part of a small
     // index.
     const size_t held = index.adaptation.held.size();
-    const bool many = held > std::max<size_t>(1024, size_t(index.ntotal) / 4);
+    const bool many = held > std::max<size_t>(1024, size_t(index.ntotal) / 3);
     const bool release = held + capacity / 4 > capacity || (many && !index.adaptation.young);
+    // Each upkeep touches every centroid, so a large index lets some chances pass.
+    const size_t steps = std::clamp<size_t>(size_t(index.ntotal) / (32 * step), 1, 3);
+    if (changes < steps * step && !(release && changes % step == 0)) {
+        return false;
+    }
     Plan plan = plan_upkeep(index, target_nlist(index), release);
     commit(index, plan);
     return true;

@@ -17,7 +17,8 @@ std::vector<CellState> cells_at_centroids(const IndexIVFTQ& index);
 void open_cells(IndexIVFTQ& index);
 
 /// Whether a rotated vector fits a list so badly that an exact copy of it should be held.
-bool is_misfit(const IndexIVFTQ& index, size_t list_no, const float* rotated);
+/// `residual` is its squared residual there.
+bool is_misfit(const IndexIVFTQ& index, size_t list_no, const float* rotated, float residual);
 
 /// How many vectors may be added before `run_upkeep_if_due` should be called again.
 size_t rows_until_upkeep(const IndexIVFTQ& index);

@@ -35,13 +35,14 @@ Arrivals::Arrivals(const IndexIVFTQ& index, size_t n, const float* x, const idx_
                 continue;
             }
             const float* vector = &rotated[(i - first) * padded_d];
-            const bool hold = index.adaptive && is_misfit(index, size_t(lists[i]), vector);
-            if (hold) {
+            const float* anchor = index.anchor(*current, size_t(lists[i]));
+            uint8_t* code = &codes[i * index.code_size];
+            codec.encode(vector, anchor, scaling_of(index), code);
+            const float norm = codec.layout.scalars(code).norm;
+            if (index.adaptive && is_misfit(index, size_t(lists[i]), vector, norm * norm)) {
                 copies[i].assign(vector, vector + padded_d);
+                codec.encode(vector, anchor, Scaling::held, code);
             }
-            codec.encode(
-                    vector, index.anchor(*current, size_t(lists[i])),
-                    hold ? Scaling::held : scaling_of(index), &codes[i * index.code_size]);
         }
     });
 }

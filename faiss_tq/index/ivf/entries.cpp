@@ -91,7 +91,6 @@ void remove_entry(IndexIVFTQ& index, size_t list_no, size_t offset) {
         }
     }
     if (index.adaptive) {
-        index.own_lists()->cells[list_no].changes++;
         index.adaptation.changes++;
     }
 }
