@@ -1,5 +1,5 @@
 // Four floats in the compiler's portable vector type. Every target has 128-bit registers, and the
-// order of operations is fixed, so the codec gives the same bytes everywhere with no dispatch.
+// order of operations is fixed, so the codec gives the same bytes everywhere.
 #pragma once
 
 #include <cstddef>

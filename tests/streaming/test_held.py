@@ -103,3 +103,29 @@ def test_the_copies_are_bounded_however_badly_the_stream_fits(d, code):
         index.add(cloud(bound // 8, world, d=d) + 3 * world)
         held.append(index.health().held)
     assert bound / 3 < max(held) <= bound
+
+
+def test_the_papers_codes_do_not_change_which_vectors_are_held():
+    x, held = 5 * cloud(6000), []
+    for fit_scale in True, False:
+        index = faiss_tq.index_factory(D, "IVF30,TQ4s_adaptive", IP)
+        index.fit_scale = fit_scale
+        index.train(x)
+        index.add(x[:250])  # Too few for an upkeep.
+        held.append(index.health().held)
+    assert held[0] == held[1] < 100
+
+
+def test_strangers_are_held_where_no_residual_can_be_half_as_large_again():
+    def loose_clusters(world, n, d=256):
+        centres, rng = faiss.randn((20, d), world), np.random.default_rng(n)
+        x = centres[rng.integers(20, size=n)] + 1.7 * rng.normal(size=(n, d))
+        return (x / np.linalg.norm(x, axis=1, keepdims=True)).astype("float32")
+
+    index = faiss_tq.index_factory(256, "IVF20,TQ4s_adaptive", IP)
+    index.cp.nredo = 3
+    index.train(loose_clusters(1, 4000))
+    index.add(loose_clusters(1, 100))
+    familiar = index.health().held
+    index.add(loose_clusters(2, 100))
+    assert familiar < 25 and index.health().held == familiar + 100

@@ -234,7 +234,8 @@ class Planner {
             if (settled.size() < kFewestToFit) {
                 continue;
             }
-            const bool overgrown = float(settled.size()) >= split_size(list_no);
+            const bool overgrown =
+                    float(settled.size()) >= split_size(list_no) && !all_equal(points, settled);
             if (!overgrown || lead(list_no, points, settled) || !split(list_no, points, settled)) {
                 fit(list_no, points, settled, young_);
             }
@@ -249,8 +250,9 @@ class Planner {
                 {fair_ * limit - expected_arrivals(list_no), fair_ * kEarly, 2.0f * kSmallestCell});
     }
 
-    // If a list's arrivals have moved on, an empty cell takes those to come. It is anchored a
-    // little ahead of them, and no code has to change.
+    // If a list's arrivals have moved on, a new cell takes those to come. It is centred on the
+    // latest and anchored a little ahead of them. The list's tail stands for the latest: removals
+    // and moves blur that, and a wrong guess costs one list.
     bool lead(size_t list_no, const Points& points, const Group& settled) {
         if (young_) {
             return false;
@@ -277,9 +279,6 @@ class Planner {
     // The parts start from the list's own anchor, so its codes can move to them as they are.
     bool split(size_t list_no, const Points& all, const Group& settled) {
         const Points points = pick(all, settled);
-        if (std::equal(points[0], points[points.size() - 1], points[1])) {
-            return false; // copies of one vector
-        }
         const auto shares = size_t(float(points.size()) / fair_ + 0.5f);
         std::vector<Group> parts =
                 cluster(codec_, points, std::clamp<size_t>(shares, 2, kTileCentres));

@@ -84,6 +84,12 @@ Points pick(const Points& points, const Group& group) {
     return picked;
 }
 
+bool all_equal(const Points& points, const Group& group) {
+    return std::all_of(group.begin(), group.end(), [&](uint32_t member) {
+        return std::equal(points[member], points[member] + points.width, points[group[0]]);
+    });
+}
+
 std::vector<float> mean_of(const Points& points, const Group& group) {
     std::vector<float> mean(points.width, 0.0f);
     const float share = 1 / float(group.size());

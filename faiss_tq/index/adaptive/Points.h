@@ -35,6 +35,8 @@ using Group = std::vector<uint32_t>;
 
 Points pick(const Points& points, const Group& group);
 
+bool all_equal(const Points& points, const Group& group);
+
 std::vector<float> mean_of(const Points& points, const Group& group);
 
 /// The mean squared residual that a group would be encoded with, from a sample of it.

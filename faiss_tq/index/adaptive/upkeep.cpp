@@ -76,7 +76,7 @@ size_t rows_until_upkeep(const IndexIVFTQ& index) {
     return std::min(step - index.adaptation.changes % step, batch_rows(*index.codec));
 }
 
-bool run_upkeep_if_due(IndexIVFTQ& index) {
+bool run_upkeep_if_due(IndexIVFTQ& index, bool paced) {
     const size_t capacity = held_capacity(index.codec->layout);
     const size_t step = interval(index), changes = index.adaptation.changes;
     if (changes < step || index.own_lists()->cells.empty()) {
@@ -89,7 +89,7 @@ bool run_upkeep_if_due(IndexIVFTQ& index) {
     const bool release = held + capacity / 4 > capacity || (many && !index.adaptation.young);
     // Each upkeep touches every centroid, so a large index lets some chances pass.
     const size_t steps = std::clamp<size_t>(size_t(index.ntotal) / (32 * step), 1, 3);
-    if (changes < steps * step && !(release && changes % step == 0)) {
+    if (changes < steps * step && !(release && (!paced || changes % step == 0))) {
         return false;
     }
     Plan plan = plan_upkeep(index, target_nlist(index), release);

@@ -24,6 +24,8 @@ bool is_misfit(const IndexIVFTQ& index, size_t list_no, const float* rotated, fl
 size_t rows_until_upkeep(const IndexIVFTQ& index);
 
 /// Returns whether it ran. It plans while searches go on, and then commits, all or nothing.
-bool run_upkeep_if_due(IndexIVFTQ& index);
+/// A `paced` caller stops wherever `rows_until_upkeep` says. Upkeep then keeps to those places, so
+/// that the size of the caller's batches does not matter.
+bool run_upkeep_if_due(IndexIVFTQ& index, bool paced = false);
 
 } // namespace faiss_tq

@@ -1,6 +1,7 @@
 #include <faiss_tq/index/ivf/Arrivals.h>
 
 #include <algorithm>
+#include <numeric>
 
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
@@ -11,7 +12,7 @@ namespace faiss_tq {
 using faiss::idx_t;
 
 Arrivals::Arrivals(const IndexIVFTQ& index, size_t n, const float* x, const idx_t* assigned)
-    : lists(n), codes(n * index.code_size), copies(index.adaptive ? n : 0) {
+    : lists(n), codes(n * index.code_size), residuals(n), copies(index.adaptive ? n : 0) {
     const Codec& codec = *index.codec;
     const size_t d = codec.layout.d, padded_d = codec.layout.padded_d;
     if (assigned != nullptr) {
@@ -38,8 +39,10 @@ Arrivals::Arrivals(const IndexIVFTQ& index, size_t n, const float* x, const idx_
             const float* anchor = index.anchor(*current, size_t(lists[i]));
             uint8_t* code = &codes[i * index.code_size];
             codec.encode(vector, anchor, scaling_of(index), code);
+            // The paper's form has a residual of its own, which is not the one that cells measure.
             const float norm = codec.layout.scalars(code).norm;
-            if (index.adaptive && is_misfit(index, size_t(lists[i]), vector, norm * norm)) {
+            residuals[i] = index.fit_scale ? norm * norm : codec.residual_size(vector, anchor);
+            if (index.adaptive && is_misfit(index, size_t(lists[i]), vector, residuals[i])) {
                 copies[i].assign(vector, vector + padded_d);
                 codec.encode(vector, anchor, Scaling::held, code);
             }
@@ -48,21 +51,18 @@ Arrivals::Arrivals(const IndexIVFTQ& index, size_t n, const float* x, const idx_
 }
 
 Arrivals::Arrivals(const IndexIVFTQ& index, size_t n, const uint8_t* standalone_codes)
-    : lists(n), codes(n * index.code_size) {
+    : lists(n), codes(n * index.code_size), residuals(n) {
     for (size_t i = 0; i < n; i++) {
         const uint8_t* code = standalone_codes + i * index.sa_code_size();
         lists[i] = index.decode_listno(code);
         std::copy_n(code + index.coarse_code_size(), index.code_size, &codes[i * index.code_size]);
+        const float norm = index.codec->layout.scalars(&codes[i * index.code_size]).norm;
+        residuals[i] = norm * norm;
     }
 }
 
-double Arrivals::residuals(const CodeLayout& layout) const {
-    double sum = 0;
-    for (size_t i = 0; i < lists.size(); i++) {
-        const double norm = layout.scalars(&codes[i * layout.code_size]).norm;
-        sum += norm * norm;
-    }
-    return sum;
+double Arrivals::residual_sum() const {
+    return std::accumulate(residuals.begin(), residuals.end(), 0.0);
 }
 
 Drift measure_fit(const IndexIVFTQ& index, size_t n, const float* x) {
@@ -82,7 +82,7 @@ Drift measure_fit(const IndexIVFTQ& index, size_t n, const float* x) {
     }
     Drift drift;
     if (count > 1) {
-        drift.baseline = arrivals.residuals(index.codec->layout) / double(count);
+        drift.baseline = arrivals.residual_sum() / double(count);
         drift.baseline_count = Drift::kWindow;
         drift.baseline_imbalance =
                 std::max(1.0, 2 * pairs * double(index.nlist) / double(count * (count - 1)));

@@ -16,10 +16,10 @@ struct Arrivals {
 
     std::vector<faiss::idx_t> lists; ///< -1 for a vector that no list takes
     std::vector<uint8_t> codes;
+    std::vector<float> residuals;           ///< squared
     std::vector<std::vector<float>> copies; ///< adaptive only: a rotated copy of each misfit
 
-    /// The sum of the squared residuals.
-    double residuals(const CodeLayout& layout) const;
+    double residual_sum() const;
 };
 
 /// How well a sample of n checked vectors fits the index's centroids, as a baseline.

@@ -45,7 +45,7 @@ void store(IndexIVFTQ& index, Arrivals& arrivals, const idx_t* xids, void* conte
     const size_t n = arrivals.lists.size();
     auto id_of = [&](size_t i) { return xids ? xids[i] : index.ntotal + idx_t(i); };
     std::vector<uint32_t> offsets(n);
-    const double residuals = arrivals.residuals(index.codec->layout);
+    const double residuals = arrivals.residual_sum();
 
     const IndexLock::Committing committing(index.lock);
     for (size_t i = 0; index.adaptive && i < n; i++) {
@@ -111,7 +111,7 @@ void ingest(
             log.note(arrivals.lists);
             store(index, arrivals, xids ? xids + first : nullptr, context);
             if (index.adaptive && (!assigned || first + count == n)) {
-                entries_moved |= run_upkeep_if_due(index);
+                entries_moved |= run_upkeep_if_due(index, !assigned);
             }
         }
         if (index.refresh_every > 0 && index.added_since_refresh >= index.refresh_every &&
@@ -211,7 +211,7 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
                     *this, id, list_no,
                     invlists->add_entry(list_no, id, &arrivals.codes[i * code_size]));
         }
-        drift.observe(arrivals.residuals(codec->layout), count);
+        drift.observe(arrivals.residual_sum(), count);
     }
     if (adaptive) {
         run_upkeep_if_due(*this);
