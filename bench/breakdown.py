@@ -26,7 +26,7 @@ QUERIES = 1000
 LOOKUPS = "first pass: lookups"
 OTHER = "Python and the rest"
 STAGES = {
-    "rotation and coarse search": r"Rotation|hadamard|route|Router|Centroid|IndexFlat|distance",
+    "rotation and coarse search": r"Rotation|Butterflies|[Rr]oute|bracket|Centroid|Flat|distance",
     "tables": r"ListQuery|tables|quantize|subtract|::dot\b",
     LOOKUPS: r"agree",
     "first pass: bounds": r"bounds|first_pass",
