@@ -30,7 +30,8 @@ def frozen(stream: Stream, code: str = CODE) -> Index:
     training = stream.vectors[: stream.initial or 39 * stream.nlist]
     index = _empty(stream, stream.nlist, code)
     index.quantizer.add(stock.centroids(training, stream.metric, stream.nlist)[0])
-    index.train(training)
+    # A PQ codebook needs 256 vectors, so a stream that is scaled far down repeats its first ones.
+    index.train(np.resize(training, (max(len(training), 256), stream.d)))
     _add(index, stream, 0, stream.initial)
     return index
 

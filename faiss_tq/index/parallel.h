@@ -3,9 +3,9 @@
 #include <omp.h>
 
 #include <algorithm>
+#include <atomic>
 #include <cstddef>
 #include <exception>
-#include <mutex>
 
 namespace faiss_tq {
 
@@ -15,7 +15,9 @@ inline size_t thread_count() {
 }
 
 /// Calls work(first, count) for slices of up to `step` of n items, on FAISS's OpenMP threads. An
-/// exception that left an OpenMP region would abort, so the first one is rethrown after it.
+/// exception that left an OpenMP region would abort, so the first one is rethrown after it. No
+/// slice starts once one has failed: a callback may have left its thread with a Python exception
+/// pending.
 template <class Work>
 void parallel_slices(size_t n, size_t step, const Work& work) {
     if (n <= step || thread_count() == 1) {
@@ -25,14 +27,17 @@ void parallel_slices(size_t n, size_t step, const Work& work) {
         return;
     }
     std::exception_ptr failure;
-    std::mutex mutex;
+    std::atomic<bool> failed{false};
 #pragma omp parallel for schedule(dynamic)
     for (size_t first = 0; first < n; first += step) {
         try {
-            work(first, std::min(step, n - first));
+            if (!failed) {
+                work(first, std::min(step, n - first));
+            }
         } catch (...) {
-            const std::lock_guard<std::mutex> guard(mutex);
-            failure = failure ? failure : std::current_exception();
+            if (!failed.exchange(true)) {
+                failure = std::current_exception();
+            }
         }
     }
     if (failure) {
