@@ -16,7 +16,7 @@ from bench.probing import measured_recall
 from bench.race import Rules, race
 from bench.ratios import ratios, standings, target_recalls
 
-OURS = ("TQ4s", "TQ5", "TQ5s")
+OURS = ("TQ4s", "TQ4s+taper")
 PARITY_NPROBES = (20, 80)
 PARITY_BITS = 5
 

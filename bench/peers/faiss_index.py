@@ -104,10 +104,14 @@ class FaissIndex(Method):
 
 
 class OurIndex(FaissIndex):
-    """The index under test. It is built anew in each run, so it is always the current code's."""
+    """The index under test. It is built anew in each run, so it is always the current code's.
 
-    def __init__(self, dataset: Dataset, spelling: str, nlist: int) -> None:
-        super().__init__(dataset, spelling, spelling, nlist)
+    A name such as "TQ4s+taper" turns that setting on.
+    """
+
+    def __init__(self, dataset: Dataset, name: str, nlist: int) -> None:
+        super().__init__(dataset, name, name.removesuffix("+taper"), nlist)
+        self.variant = name
 
     @property
     def folder(self) -> None:
@@ -115,5 +119,7 @@ class OurIndex(FaissIndex):
 
     def open(self) -> None:
         self.index = self.trained()
+        if self.variant != self.spelling:
+            faiss.ParameterSpace().set_index_parameter(self.index, "taper", 1)
         add_assigned(self.index, self.dataset.base, assignments(self.dataset, self.lists))
         self.bytes_per_vector = len(faiss.serialize_index(self.index)) / self.index.ntotal

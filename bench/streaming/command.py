@@ -101,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--batches", nargs="+", type=options.positive, default=[100, 100_000], metavar="SIZE")
     add("--scale", type=float, default=1.0, help="multiply every count of vectors by this")
-    add("--queries", type=options.positive, default=1000)
+    add("--queries", type=options.positive, default=Scenarios.queries)
     add("--repeats", type=int, default=3, help="of each search timing; 0 measures recall only")
     for name in ("images", "text", "old_encoder"):
         flag = "--" + name.replace("_", "-")

@@ -15,6 +15,7 @@ from bench.timing import best_of, search_seconds
 
 SHARES = (0.02, 0.08)
 """The parts of the index that a query scans, at which recall is compared."""
+TIMED_QUERIES = 1000
 
 
 @dataclass
@@ -82,7 +83,7 @@ class Comparison:
                 # The lower of the two recalls is one that both are known to reach.
                 target = min(recalls["adaptive"], recalls["rebuilt"])
                 blends = {n: curves.blend_for(sweeps[n], target) for n in ("adaptive", "rebuilt")}
-                speeds = self._speeds(arms, blends, queries)
+                speeds = self._speeds(arms, blends, queries[:TIMED_QUERIES])
                 row.update({f"queries/s, {name}": speed for name, speed in speeds.items()})
                 row["speed ratio"] = speeds["adaptive"] / speeds["rebuilt"]
             yield row

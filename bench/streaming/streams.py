@@ -50,7 +50,7 @@ class Scenarios:
     """Makes the streams. `scale` multiplies every count of vectors."""
 
     scale: float = 1
-    queries: int = 1000
+    queries: int = 4000
     images: str = "photo-sift"
     text: str = "text"
     old_encoder: str = "text-minilm"

@@ -32,6 +32,32 @@ void subtract(const float* x, float weight, const float* y, size_t n, float* out
     }
 }
 
+// For each four bits of signs, their factors.
+struct SignFactors {
+    alignas(16) float factors[16][4] = {};
+    constexpr SignFactors() {
+        for (int i = 0; i < 16 * 4; i++) {
+            factors[i / 4][i % 4] = i / 4 >> i % 4 & 1 ? 1 : -1;
+        }
+    }
+};
+constexpr SignFactors kSigns;
+
+// Writes eight signed levels for each byte of signs.
+template <int Bits>
+void unpack_levels(const uint8_t* code, size_t sign_bytes, const float* levels, float* out) {
+    for (size_t byte = 0; byte < sign_bytes; byte++) {
+        // The scalars follow the magnitudes, so eight bytes are always there to read.
+        const auto packed = load<uint64_t>(code + sign_bytes + byte * Bits);
+        auto level = [&](int i) { return levels[packed >> i * Bits & ((1 << Bits) - 1)]; };
+        const unsigned signs = code[byte];
+        for (int i = 0; i < 8; i += 4, out += 4) {
+            const Float4 four = {level(i), level(i + 1), level(i + 2), level(i + 3)};
+            store4(out, four * load4(kSigns.factors[signs >> i & 15]));
+        }
+    }
+}
+
 } // namespace
 
 void Codec::check(int64_t d, int nbits, bool sign_refine) {
@@ -253,17 +279,10 @@ void Codec::encode(
 }
 
 void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) const {
-    static constexpr float kSigns[2] = {-1, 1};
-    const int bits = layout.magnitude_bits;
-    const uint64_t mask = (uint64_t(1) << bits) - 1;
-    for (size_t byte = 0; byte < layout.sign_bytes; byte++) {
-        // The scalars follow the magnitudes, so eight bytes are always there to read.
-        uint64_t packed = load<uint64_t>(code + layout.sign_bytes + byte * bits);
-        const unsigned signs = code[byte];
-        for (size_t j = 0; j < 8; j++, packed >>= bits) {
-            rotated[8 * byte + j] = levels_[packed & mask] * kSigns[signs >> j & 1];
-        }
-    }
+    static constexpr decltype(&unpack_levels<0>) kByBits[8] = {
+            unpack_levels<0>, unpack_levels<1>, unpack_levels<2>, unpack_levels<3>,
+            unpack_levels<4>, unpack_levels<5>, unpack_levels<6>, unpack_levels<7>};
+    kByBits[layout.magnitude_bits](code, layout.sign_bytes, levels_.data(), rotated);
     std::fill(rotated + layout.d, rotated + layout.padded_d, 0.0f);
 
     const CodeScalars scalars = layout.scalars(code);

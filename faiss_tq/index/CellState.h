@@ -19,6 +19,8 @@ struct CellState {
     uint32_t arrivals = 0;
     /// Arrivals since its last review.
     uint32_t changes = 0;
+    /// Arrivals, up to the last upkeep, since its centroid last moved.
+    uint32_t unfollowed = 0;
     /// The most codes that it has had at an upkeep since it last split.
     uint32_t peak = 0;
 };

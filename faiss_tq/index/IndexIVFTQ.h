@@ -218,7 +218,7 @@ struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
             const float* rotated,
             size_t k,
             idx_t* list_nos,
-            Router::Order order = Router::Order::nearest_first,
+            Routing how = {},
             const faiss::SearchParameters* quantizer_params = nullptr) const;
     /// Centroids that are right for n lists.
     std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;

@@ -18,6 +18,8 @@ bool zero_or_one(const std::string& name, double value, const char* choices) {
 bool set_scan_setting(ScanSettings& settings, const std::string& name, double value) {
     if (name == "cascade") {
         settings.cascade = zero_or_one(name, value, "0 or 1");
+    } else if (name == "taper") {
+        settings.taper = zero_or_one(name, value, "0 or 1");
     } else if (name == "estimator") {
         settings.estimator =
                 Estimator(zero_or_one(name, value, "ESTIMATOR_CENTRED (0) or ESTIMATOR_PLAIN (1)"));

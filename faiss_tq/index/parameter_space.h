@@ -8,8 +8,8 @@
 
 namespace faiss_tq {
 
-/// faiss::ParameterSpace, which also sets `cascade` (0 or 1), `cascade_margin` and `estimator` on a
-/// TQ index, inside any wrapper that FAISS looks into.
+/// faiss::ParameterSpace, which also sets the fields of ScanSettings on a TQ index, inside
+/// any wrapper that FAISS looks into.
 struct ParameterSpace : faiss::ParameterSpace {
     using faiss::ParameterSpace::set_index_parameter;
 
@@ -17,7 +17,7 @@ struct ParameterSpace : faiss::ParameterSpace {
             faiss::Index* index, const std::string& name, double value) const override;
 };
 
-/// Sets `cascade`, `cascade_margin` or `estimator`, and returns false for any other name. A value
+/// Sets a field by its name, and returns false for any other name. A value
 /// out of range throws and changes nothing.
 bool set_scan_setting(ScanSettings& settings, const std::string& name, double value);
 

@@ -159,8 +159,7 @@ void agree_tile(
                 low[k] = _mm256_and_si256(bytes, nibble);
                 high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
             }
-            // A lone query reads its signs once, so they need not evict the centroids.
-            __builtin_prefetch(next + b * Blocks * kBlockRows, 0, Queries == 1 ? 0 : 3);
+            __builtin_prefetch(next + b * Blocks * kBlockRows);
             for (size_t q = 0; q < Queries; q++) {
                 for (size_t half = 0; half < 2; half++) {
                     const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);
@@ -285,12 +284,21 @@ size_t bounds(
 
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
     size_t count = 0;
-    for (size_t i = 0; i < n; i += 8) {
-        const __m256 v = _mm256_loadu_ps(values + i);
-        const __m256 passed = _mm256_and_ps(
-                _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
-                _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
-        count += pick(passed, n - i, uint32_t(i), picked + count);
+    for (size_t first = 0; first < n; first += 32) {
+        __m256 passed[4], any = _mm256_setzero_ps();
+        for (size_t j = 0; j < 4; j++) {
+            const __m256 v = _mm256_loadu_ps(values + first + 8 * j);
+            passed[j] = _mm256_and_ps(
+                    _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
+                    _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
+            any = _mm256_or_ps(any, passed[j]);
+        }
+        if (_mm256_movemask_ps(any) == 0) {
+            continue;
+        }
+        for (size_t j = 0, i = first; j < 4; j++, i += 8) {
+            count += pick(passed[j], i < n ? n - i : 0, uint32_t(i), picked + count);
+        }
     }
     return count;
 }
@@ -419,34 +427,47 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
-void route_one(const Tile tile, const TileQuery query) {
-    constexpr size_t kRegisters = kTileCentres / 16;
-    Words sums[kRegisters];
-    for (size_t r = 0; r < kRegisters; r++) {
-        sums[r] = Words(load256(tile.start + 16 * r));
+// Scores `Registers` times 16 of a tile's centres, from centre `first` on.
+template <size_t Queries, size_t Registers>
+void route_part(const Tile tile, const TileQuery* queries, size_t first) {
+    Words sums[Queries][Registers];
+#pragma GCC unroll 8
+    for (size_t i = 0; i < Queries * Registers; i++) {
+        sums[i / Registers][i % Registers] =
+                Words(load256(tile.start + first + i % Registers * 16));
     }
-    const int8_t* bytes = tile.bytes;
+    const int8_t* bytes = tile.bytes + 2 * first;
     for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
-        const __m256i pair = _mm256_set1_epi32(int(query.pairs[p]));
-        for (size_t r = 0; r < kRegisters; r++) {
-            sums[r] += Words(_mm256_maddubs_epi16(pair, load256(bytes + 32 * r)));
+        for (size_t q = 0; q < Queries; q++) {
+            const __m256i pair = _mm256_set1_epi32(int(queries[q].pairs[p]));
+            for (size_t r = 0; r < Registers; r++) {
+                sums[q][r] += Words(_mm256_maddubs_epi16(pair, load256(bytes + 32 * r)));
+            }
         }
     }
-    for (size_t r = 0; r < kRegisters; r++) {
-        const __m128i halves[2] = {
-                _mm256_castsi256_si128(__m256i(sums[r])),
-                _mm256_extracti128_si256(__m256i(sums[r]), 1)};
-        for (size_t half = 0, c = 16 * r; half < 2; half++, c += 8) {
-            const __m256 product =
-                    floats_from_int16(halves[half]) * _mm256_loadu_ps(tile.weights + c);
+#pragma GCC unroll 2
+    for (size_t q = 0; q < Queries; q++) {
+        const TileQuery query = queries[q];
+#pragma GCC unroll 16
+        for (size_t i = 0; i < 2 * Registers; i++) {
+            const auto words = __m256i(sums[q][i / 2]);
+            const __m128i half =
+                    i % 2 == 0 ? _mm256_castsi256_si128(words) : _mm256_extracti128_si256(words, 1);
+            const size_t c = first + 8 * i;
+            const __m256 product = floats_from_int16(half) * _mm256_loadu_ps(tile.weights + c);
             _mm256_storeu_ps(query.out + c, _mm256_loadu_ps(tile.bias + c) + product * query.scale);
         }
     }
 }
 
 void route(const Tile& tile, const TileQuery* queries, size_t n) {
-    for (size_t q = 0; q < n; q++) {
-        route_one(tile, queries[q]);
+    for (size_t first = 0; first < kTileCentres; first += kTileCentres / 2) {
+        for (size_t q = 0; q + 2 <= n; q += 2) {
+            route_part<2, kTileCentres / 32>(tile, queries + q, first);
+        }
+    }
+    if (n % 2 == 1) {
+        route_part<1, kTileCentres / 16>(tile, queries + n - 1, 0);
     }
 }
 

@@ -56,6 +56,9 @@ void ListQuery::prepare(const ScanContext& context, const float* query, const fl
     margin_ = context.settings.cascade_margin / std::sqrt(float(context.codec.layout.d));
     // With 7 or 8 bits nearly every result is a true neighbour, so each one dropped costs recall.
     margin_ *= context.codec.layout.magnitude_bits >= 6 ? 1.15f : 1;
+    // Twice the first pass's margin: a few more exact scores cost little.
+    const float error = kOneBitBound / float(2 << context.codec.layout.magnitude_bits);
+    doubt_ = 2 * margin_ * length_ * error;
     if (context.settings.cascade) {
         const auto shrink = int16_t((kSpanWeight << 15) / std::max(span, uint32_t(kQueryUnits)));
         const uint32_t total = kernel.tables(integers_.data(), shrink, padded_d, tables_.data());
@@ -68,8 +71,9 @@ void ListQuery::prepare(const ScanContext& context, const float* query, const fl
         // The first pass stays centred, and its margin also covers the plain estimator's own error.
         const Extent whole = kernel.subtract(query, 0, anchor, padded_d, centred);
         quantize(whole);
-        const float error = kOneBitBound / float(2 << context.codec.layout.magnitude_bits);
-        unbiased_ -= context.settings.cascade_margin * gain * error * std::sqrt(whole.norm2);
+        const float own = context.settings.cascade_margin * gain * error * std::sqrt(whole.norm2);
+        unbiased_ -= own;
+        doubt_ += 2 * own;
     }
     per_level_dot_ = -unit / Codec::kLevelUnits;
 }

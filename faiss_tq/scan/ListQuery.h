@@ -68,6 +68,11 @@ class ListQuery {
         return std::max(terms_.base + scalars.norm * (factor + scalars.norm), 0.0f);
     }
 
+    /// How far the exact cost of a code is unlikely to lie below `cost`.
+    float doubt(const CodeScalars& scalars) const {
+        return scalars.norm * doubt_;
+    }
+
  private:
     float plain_cost(int64_t level_dot, const CodeScalars& scalars) const;
 
@@ -78,6 +83,7 @@ class ListQuery {
     float unbiased_ = 0; ///< `terms_.constant` with no margin for the signs
     float length_ = 0;   ///< of the centred query, in the units of a bound's factor
     float margin_ = 0;   ///< the cascade's margin, over the root of d
+    float doubt_ = 0;    ///< for each unit of a code's norm
     bool plain_ = false;
     float anchor_norm_ = 0; ///< not set for the centred L2 estimator, which has no use for it
 };

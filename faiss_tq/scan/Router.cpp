@@ -8,6 +8,7 @@
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/scan/cutoff.h>
 #include <faiss_tq/scan/rounds.h>
+#include <faiss_tq/scan/taper.h>
 
 namespace faiss_tq {
 
@@ -50,6 +51,15 @@ struct Router::Scratch {
     std::vector<float> minima, costs;
     std::vector<uint32_t> picked, others;
     std::vector<uint64_t> keys;
+
+    /// The rounded costs of the first n picked centres.
+    const float* picked_costs(const Query& query, size_t n) {
+        costs.resize(n);
+        std::transform(picked.data(), picked.data() + n, costs.data(), [&](uint32_t c) {
+            return query.costs[c];
+        });
+        return costs.data();
+    }
 };
 
 Router::Router(
@@ -141,9 +151,7 @@ void Router::sort_exactly(const float* x, uint32_t* centres, size_t n, Scratch& 
 void Router::partition(
         const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const {
     uint32_t* picked = scratch.picked.data();
-    scratch.costs.resize(n);
-    float* costs = scratch.costs.data();
-    std::transform(picked, picked + n, costs, [&](uint32_t c) { return query.costs[c]; });
+    const float* costs = scratch.picked_costs(query, n);
     const auto [below, above] = bracket(costs, n, k);
     const float safe = below - query.slack, hopeless = above + query.slack;
 
@@ -162,26 +170,39 @@ void Router::partition(
     std::copy_n(far, far_count, std::copy_n(doubtful, doubtful_count, picked + near_count));
 }
 
+size_t Router::taper(
+        const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const {
+    const float* costs = scratch.picked_costs(query, n);
+    const float* centre =
+            centres_ +
+            scratch.picked[size_t(std::min_element(costs, costs + n) - costs)] * padded_d_;
+    const float nearest = inner_product_ ? angular_gap(x, centre, padded_d_)
+                                         : kernel_.distance(x, centre, padded_d_);
+    return tapered_count(costs, n, k, nearest, query.slack);
+}
+
 void Router::choose(
-        const float* x, const Query& query, size_t k, Order order, Scratch& scratch, int64_t* out)
+        const float* x, const Query& query, size_t k, Routing how, Scratch& scratch, int64_t* out)
         const {
     const float* costs = query.costs.data();
     scratch.picked.resize(weights_.size());
     const float limit = cutoff(costs, size_, k, scratch.minima) + query.slack;
     size_t count = kernel_.select(costs, size_, -kInfinity, limit, scratch.picked.data());
-    if (order == Order::by_rounds) {
-        for (size_t end = k; end > 0; count = end, end = round_begin(end)) {
-            if (count > end) {
-                partition(x, query, count, end, scratch);
+    const size_t kept = how.taper ? taper(x, query, count, k, scratch) : k;
+    if (how.by_rounds) {
+        for (size_t end = k; end > 0; end = round_begin(end)) {
+            if (const size_t wanted = std::min(end, kept); count > wanted) {
+                partition(x, query, count, wanted, scratch);
+                count = wanted;
             }
         }
     } else if (count > 1) {
         sort_exactly(x, scratch.picked.data(), count, scratch);
     }
-    std::copy_n(scratch.picked.data(), k, out);
+    std::fill_n(std::copy_n(scratch.picked.data(), kept, out), k - kept, -1);
 }
 
-void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out, Order order) const {
+void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out, Routing how) const {
     static thread_local Scratch kept;
     Scratch& scratch = kept;
     for (size_t done = 0; done < n; done += kGroup) {
@@ -201,7 +222,7 @@ void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out, Ord
             }
         }
         for (size_t i = done; i < done + group; i++) {
-            choose(queries + i * padded_d_, scratch.queries[i - done], k, order, scratch,
+            choose(queries + i * padded_d_, scratch.queries[i - done], k, how, scratch,
                    out + i * k);
         }
     }

@@ -9,6 +9,14 @@
 
 namespace faiss_tq {
 
+/// The short cuts that a choice of lists may take.
+struct Routing {
+    /// Each list is somewhere in its round (rounds.h), in place of nearest first.
+    bool by_rounds = false;
+    /// The lists that taper.h leaves out become -1.
+    bool taper = false;
+};
+
 /** Finds a vector's nearest centres, as a flat index would, from a quarter of the bytes.
  *
  * Centres and queries are rounded to bytes and scaled so that no inner product leaves 16 bits; the
@@ -24,19 +32,9 @@ class Router {
            size_t n,
            const float* centres);
 
-    enum class Order {
-        nearest_first,
-        by_rounds, ///< each centre is somewhere in its round (rounds.h), which is quicker
-    };
-
     /// Writes the k nearest centres of each of n rotated queries. k is at most the number of
     /// centres.
-    void nearest(
-            size_t n,
-            const float* queries,
-            size_t k,
-            int64_t* out,
-            Order order = Order::nearest_first) const;
+    void nearest(size_t n, const float* queries, size_t k, int64_t* out, Routing how = {}) const;
 
  private:
     struct Query;
@@ -45,11 +43,12 @@ class Router {
     void round_query(const float* x, Query& query) const;
     void sort_exactly(const float* x, uint32_t* centres, size_t n, Scratch& scratch) const;
     void partition(const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const;
+    size_t taper(const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const;
     void choose(
             const float* x,
             const Query& query,
             size_t k,
-            Order order,
+            Routing how,
             Scratch& scratch,
             int64_t* out) const;
 

@@ -14,6 +14,7 @@ namespace {
 constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
 constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
 constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
+constexpr uint8_t kUnasked = 2;
 
 } // namespace
 
@@ -108,6 +109,9 @@ void Scan::scan_list(const Stop& stop, const Stop& next) {
     if (list_->size() == 0) {
         return;
     }
+    if (corpus_->filtered) {
+        verdicts_.assign(list_->size(), kUnasked);
+    }
     const float* anchor = corpus_->anchor(list_no_);
     const size_t padded_d = context_->codec.layout.padded_d;
     const uint8_t* after = next.head ? next.head : list_->page(0).signs;
@@ -177,9 +181,10 @@ void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* fo
                     sums_[i], page.norms, page.alongs, std::min(page_rows, lane.rows - first - at),
                     lane.query.terms(), lane.results->limit(), lane.bounds + at, uint32_t(at),
                     lane.picked + lane.count);
-            for (size_t j = lane.count;
-                 lane.count + count <= kPrefetchRows && j < lane.count + count; j++) {
-                prefetch_row(first, lane.picked[j]);
+            if (lane.count + count <= kPrefetchRows && !corpus_->filtered) {
+                for (size_t j = lane.count; j < lane.count + count; j++) {
+                    prefetch_row(lane.picked[j]);
+                }
             }
             lane.count += count;
         }
@@ -192,6 +197,9 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
         std::fill_n(lane.bounds, rows, kBelowAll);
         std::iota(lane.picked, lane.picked + rows, 0);
     }
+    if (corpus_->filtered) {
+        keep_admitted(lane, first);
+    }
     // From here on, bounds[i] belongs to picked[i].
     for (size_t i = 0; lane.count < rows && i < lane.count; i++) {
         lane.bounds[i] = lane.bounds[lane.picked[i]];
@@ -201,7 +209,7 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
     size_t count = lane.count, few = std::max<size_t>(lane.results->k(), 4);
     if (count / 3 <= few || !context_->settings.cascade) {
         std::iota(chosen_, chosen_ + count, 0);
-        score(lane, first, count, count <= kPrefetchRows);
+        score(lane, first, count, count <= kPrefetchRows && !corpus_->filtered);
         return;
     }
     // Among many survivors the best few go first: they tighten the limit, which drops most others.
@@ -214,36 +222,54 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
     score(lane, first, count, false);
 }
 
-inline void Scan::prefetch_row(size_t first, size_t row) const {
-    __builtin_prefetch(list_->id_address(first + row));
-    if (!corpus_->filtered) {
-        const Page& page = pages_[row / kPageRows];
-        __builtin_prefetch(page.gains + row % kPageRows * sizeof(uint16_t));
-        prefetch(page.row_magnitudes(row % kPageRows), page.layout.magnitude_bytes);
+// The queries of a stop share the selector's answers.
+void Scan::keep_admitted(Lane& lane, size_t first) {
+    size_t kept = 0;
+    for (size_t i = 0; i < lane.count; i++) {
+        const uint32_t row = lane.picked[kept] = lane.picked[i];
+        uint8_t& verdict = verdicts_[first + row];
+        if (verdict == kUnasked) {
+            verdict = corpus_->admits(list_->id(first + row));
+        }
+        kept += verdict;
     }
+    lane.count = kept;
+}
+
+inline void Scan::prefetch_row(size_t row) const {
+    const Page& page = pages_[row / kPageRows];
+    __builtin_prefetch(page.gains + row % kPageRows * sizeof(uint16_t));
+    prefetch(page.row_magnitudes(row % kPageRows), page.layout.magnitude_bytes);
+}
+
+inline float Scan::cost_of(const Lane& lane, size_t first, size_t row, int64_t level_dot) const {
+    const CodeScalars scalars = pages_[row / kPageRows].scalars(row % kPageRows);
+    const float cost = lane.query.cost(level_dot, scalars);
+    // A held copy is several cache misses away, so its code rules it out if it can.
+    if (!scalars.held() ||
+        (context_->settings.cascade && cost - lane.query.doubt(scalars) > lane.results->limit())) {
+        return cost;
+    }
+    const float* exact = corpus_->exact(list_->id(first + row));
+    return exact ? context_->exact_cost(lane.rotated, exact) : cost;
 }
 
 void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
     const Codec& codec = context_->codec;
-    const bool filtered = corpus_->filtered;
     Results& results = *lane.results;
     for (size_t next = 0, fetched = prefetched ? count : 0; next < count;) {
         const float bar = lane.bar();
         for (; fetched < std::min(count, next + kPrefetchRows); fetched++) {
             if (lane.bounds[chosen_[fetched]] <= bar) {
-                prefetch_row(first, lane.picked[chosen_[fetched]]);
+                prefetch_row(lane.picked[chosen_[fetched]]);
             }
         }
 
         uint32_t group[kScoreGroup];
         size_t n = 0;
         for (; next < count && n < kScoreGroup; next++) {
-            const uint32_t survivor = group[n] = chosen_[next];
-            bool wanted = !(lane.bounds[survivor] > bar);
-            if (filtered && wanted) {
-                wanted = corpus_->admits(list_->id(first + lane.picked[survivor]));
-            }
-            n += wanted;
+            group[n] = chosen_[next];
+            n += !(lane.bounds[group[n]] > bar);
         }
         RowBits bits[kScoreGroup];
         for (size_t i = 0; i < n; i++) {
@@ -258,10 +284,7 @@ void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
 
         for (size_t i = 0; i < n; i++) {
             const size_t row = lane.picked[group[i]], offset = first + row;
-            const CodeScalars scalars = pages_[row / kPageRows].scalars(row % kPageRows);
-            const float* exact = scalars.held() ? corpus_->exact(list_->id(offset)) : nullptr;
-            const float cost = exact ? context_->exact_cost(lane.rotated, exact)
-                                     : lane.query.cost(dots[i], scalars);
+            const float cost = cost_of(lane, first, row, dots[i]);
             if (cost <= results.limit() &&
                 results.offer({cost, list_no_, uint32_t(offset), list_->id(offset)})) {
                 lane.pardon = std::max(lane.pardon, lane.bounds[group[i]]);

@@ -104,8 +104,10 @@ class Scan {
     void scan_list(const Stop& stop, const Stop& next);
     void first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following);
     void second_pass(Lane& lane, size_t first, size_t rows);
+    void keep_admitted(Lane& lane, size_t first);
     void score(Lane& lane, size_t first, size_t count, bool prefetched);
-    void prefetch_row(size_t first, size_t row) const;
+    float cost_of(const Lane& lane, size_t first, size_t row, int64_t level_dot) const;
+    void prefetch_row(size_t row) const;
 
     const ScanContext* context_ = nullptr;
     Corpus* corpus_ = nullptr;
@@ -119,8 +121,9 @@ class Scan {
     std::vector<uint32_t> starts_;
     std::vector<Page> pages_; ///< of the run
     std::vector<float> minima_;
-    std::vector<Stop> stops_;   ///< in the order of the scan, and then an empty one
-    uint32_t chosen_[kRunRows]; ///< the survivors to score next, by their number
+    std::vector<uint8_t> verdicts_; ///< for each code of the list, whether the selector admits it
+    std::vector<Stop> stops_;       ///< in the order of the scan, and then an empty one
+    uint32_t chosen_[kRunRows];     ///< the survivors to score next, by their number
     alignas(kCacheLine) uint16_t sums_[kQueryGroup][kPageRows];
     Lane lanes_[kQueryGroup];
 };

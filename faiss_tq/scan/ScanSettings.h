@@ -16,6 +16,8 @@ struct ScanSettings {
     /// The benefit of the doubt that each code gets, in deviations of the first pass's error.
     float cascade_margin = 2.25f;
     Estimator estimator = ESTIMATOR_CENTRED;
+    /// Let a query probe fewer than nprobe lists where its nearest centroids stand out (taper.h).
+    bool taper = false;
 
     /// Throws std::invalid_argument for a value out of range.
     void check() const;

@@ -34,6 +34,8 @@ void group_minima(const float* values, size_t n, size_t groups, float* minima) {
     }
 }
 
+} // namespace
+
 Bracket extremes(const float* values, size_t n) {
     Float4 least = Float4{} + kLargest, most = -least;
     size_t i = 0;
@@ -58,8 +60,6 @@ size_t count_up_to(const float* values, size_t n, float limit) {
     }
     return count;
 }
-
-} // namespace
 
 float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratch) {
     if (k > n) {

@@ -19,8 +19,8 @@ const Codec& codec_of(const faiss::Index* index) {
 }
 
 double read_setting(const ScanSettings& settings, const std::string& name) {
-    if (name == "cascade") {
-        return settings.cascade;
+    if (name == "cascade" || name == "taper") {
+        return name == "cascade" ? settings.cascade : settings.taper;
     }
     return name == "estimator" ? double(settings.estimator) : settings.cascade_margin;
 }

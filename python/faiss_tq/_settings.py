@@ -43,12 +43,25 @@ class _ScanSettings:
     def estimator(self, estimator: int) -> None:
         _native.set_scan_setting(self, "estimator", float(estimator))
 
+    @property
+    def taper(self) -> bool:
+        """Whether a query stops short of `nprobe` lists where its nearest centroids stand out.
+
+        With `nprobe` raised by about half, that gives the same recall in less time. Default False.
+        """
+        return bool(_native.scan_setting(self, "taper"))
+
+    @taper.setter
+    def taper(self, on: bool) -> None:
+        _native.set_scan_setting(self, "taper", float(on))
+
 
 class SearchParametersIVFTQ(_ScanSettings, faiss.SearchParametersIVF):
     """The settings of one search, given as keywords.
 
-    It has the fields of ``faiss.SearchParametersIVF``, and ``cascade``, ``cascade_margin`` and
-    ``estimator``. As in FAISS, a field that is not given has its default, not the index's value.
+    It has the fields of ``faiss.SearchParametersIVF``, and ``cascade``, ``cascade_margin``,
+    ``estimator`` and ``taper``. As in FAISS, a field that is not given has its default, not the
+    index's value.
 
     >>> index.search(xq, 10, params=SearchParametersIVFTQ(nprobe=20, cascade=False))
     """
@@ -63,5 +76,6 @@ class SearchParametersIVFTQ(_ScanSettings, faiss.SearchParametersIVF):
     def __repr__(self) -> str:
         return (
             f"SearchParametersIVFTQ(nprobe={self.nprobe}, cascade={self.cascade}, "
-            f"cascade_margin={self.cascade_margin:g}, estimator={self.estimator})"
+            f"cascade_margin={self.cascade_margin:g}, estimator={self.estimator}, "
+            f"taper={self.taper})"
         )

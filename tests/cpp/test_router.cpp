@@ -8,6 +8,7 @@
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/scan/Router.h>
 #include <faiss_tq/scan/rounds.h>
+#include <faiss_tq/scan/taper.h>
 
 #include "Random.h"
 #include "tested_kernels.h"
@@ -58,7 +59,7 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
         const size_t d = 1 + random.below(trial % 3 == 0 ? 8 : 200), padded_d = round_up(d, 32);
         const size_t n = 1 + random.below(400), nq = 1 + random.below(12);
         const size_t k = 1 + random.below(random.coin() ? n : std::min<size_t>(n, 3));
-        const auto order = trial % 4 < 2 ? Router::Order::nearest_first : Router::Order::by_rounds;
+        const Routing how = {/*by_rounds=*/trial % 4 >= 2};
         INFO("trial ", trial, ", d ", d, ", centres ", n, ", k ", k);
         const std::vector<float> centres = draw_points(random, shape, n, d);
         std::vector<float> queries = draw_points(random, shape, nq, d);
@@ -66,7 +67,7 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
         auto route = [&](const Kernel& kernel) {
             std::vector<int64_t> found(nq * k);
             Router(kernel, padded_d, inner_product, n, centres.data())
-                    .nearest(nq, queries.data(), k, found.data(), order);
+                    .nearest(nq, queries.data(), k, found.data(), how);
             return found;
         };
 
@@ -82,8 +83,7 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
                     sorted.begin(), sorted.end(), [](Exact a, Exact b) { return a.cost < b.cost; });
             std::vector<int64_t> row(found.data() + q * k, found.data() + (q + 1) * k);
             REQUIRE(std::set<int64_t>(row.begin(), row.end()).size() == k);
-            for (size_t end = k; order == Router::Order::by_rounds && end > 0;
-                 end = round_begin(end)) {
+            for (size_t end = k; how.by_rounds && end > 0; end = round_begin(end)) {
                 std::sort(
                         row.data() + round_begin(end), row.data() + end, [&](int64_t a, int64_t b) {
                             return costs.at(size_t(a)).cost < costs.at(size_t(b)).cost;
@@ -98,4 +98,53 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
             REQUIRE_MESSAGE(route(*kernel) == found, std::string(kernel->name));
         }
     }
+}
+
+TEST_CASE("a taper keeps the count of lists that its rule gives") {
+    Random random(2);
+    for (int trial = 0; trial < 200; trial++) {
+        const size_t k = 1 + random.below(200), n = k + random.below(20);
+        const float nearest = std::exp(random.bell()), width = std::exp(2 * random.bell());
+        std::vector<float> gaps(n), costs(n);
+        for (size_t i = 0; i < n; i++) {
+            gaps[i] = i == n / 2 ? 0 : width * std::abs(random.bell());
+            costs[i] = gaps[i] - 3;
+        }
+        std::sort(gaps.begin(), gaps.end());
+        // The bisection resolves a share to 1 / 512.
+        auto by_rule = [&](double nudge) {
+            size_t count = (k + 15) / 16;
+            for (size_t r = 1; r <= k; r++) {
+                const double share = std::max(gaps[r - 1] / (nearest + gaps[r - 1]) + nudge, 0.0);
+                count = double(r) * share * share <= double(k) / 16 ? std::max(count, r) : count;
+            }
+            return count;
+        };
+        INFO("trial ", trial);
+        const size_t count = tapered_count(costs.data(), n, k, nearest, 0);
+        REQUIRE(count <= by_rule(-1e-4));
+        REQUIRE(count >= by_rule(1.0 / 256));
+    }
+}
+
+TEST_CASE("a tapered choice is the nearest few of the whole one, and then -1") {
+    Random random(3);
+    size_t left_out = 0;
+    for (int trial = 0; trial < 56; trial++) {
+        const size_t d = 2 + random.below(40), n = 1 + random.below(300), k = 1 + random.below(n);
+        const std::vector<float> centres = draw_points(random, Shape(trial % 7), n, d);
+        const std::vector<float> query = draw_points(random, Shape(trial % 7), 1, d);
+        const Router router(kScalarKernel, round_up(d, 32), trial % 2 == 1, n, centres.data());
+        std::vector<int64_t> whole(k), tapered(k);
+        router.nearest(1, query.data(), k, whole.data());
+        router.nearest(1, query.data(), k, tapered.data(), {trial % 4 >= 2, /*taper=*/true});
+
+        INFO("trial ", trial);
+        const auto kept = std::find(tapered.begin(), tapered.end(), -1) - tapered.begin();
+        REQUIRE(size_t(kept) >= (k + 15) / 16);
+        std::fill(whole.begin() + kept, whole.end(), -1);
+        REQUIRE(std::is_permutation(whole.begin(), whole.end(), tapered.begin()));
+        left_out += k - size_t(kept);
+    }
+    CHECK(left_out > 0);
 }

@@ -58,6 +58,7 @@ def test_short_results_carry_no_padding(entry):
 def test_distance_count_is_that_of_the_last_setting(entry):
     algorithm = entry("euclidean", "TQ4s", 1)
     algorithm.fit(BASE[:900])
+    algorithm._ivf.taper = False  # so that 30 probes scan every code
     algorithm.batch_query(QUERIES, 10)
     algorithm.set_query_arguments(30)
     algorithm.query(QUERIES[0], 10)

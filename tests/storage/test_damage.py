@@ -119,7 +119,7 @@ def test_sizes_that_the_file_cannot_hold_allocate_nothing(data, tmp_path):
     }
     files["leaves"] = container.forge(data, "PLAN", 0, "<I", 2**32 - 1)
     files["d"] = container.forge(data, "CODC", 1, "<I", 2**32 - 1)
-    files["nlist"] = container.forge(data, "SETS", 19, "<Q", 2**31 - 1)
+    files["nlist"] = container.forge(data, "SETS", 20, "<Q", 2**31 - 1)
     files["rows"] = container.forge(data, "LIST", 0, "<I", 2**32 - 1)
     files["cells"] = container.forge(data, "CELL", 17, "<Q", 2**60)
     long_list = container.take_apart(files["rows"])
@@ -152,7 +152,7 @@ def test_sizes_that_the_file_cannot_hold_allocate_nothing(data, tmp_path):
         ("TQ4s", ("LIST", 4, "B", 5), "4 nor 8"),
         ("TQ4s", ("IDS.", 0, "<I", 9), "not in order"),
         ("TQ4s", ("PAGE", 64 * 3, "<f", np.inf), "scalars"),
-        ("IVF1,TQ4s", ("SETS", 19, "<Q", 2), "nlist"),
+        ("IVF1,TQ4s", ("SETS", 20, "<Q", 2), "nlist"),
         ("IVF1,TQ4s", ("DMAP", 0, "B", 3), "direct map"),
         ("IVF1,TQ4s,RFlat", ("IDS.", 0, "<I", 40), "outside"),
         ("IDMap,IVF1,TQ4s", ("IDS.", 0, "<I", 40), "outside"),

@@ -117,6 +117,7 @@ def test_settings_survive():
         "cascade_margin": 0.5,
         "estimator": faiss_tq.ESTIMATOR_PLAIN,
         "fit_scale": False,
+        "taper": True,
         "refresh_every": 12345,
     }
     clustering = {"niter": 3, "spherical": True, "seed": 9, "max_points_per_centroid": 77}

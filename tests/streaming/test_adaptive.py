@@ -115,6 +115,26 @@ def test_an_added_vector_is_found_by_the_next_search(trained):
         assert (found == np.arange(first, first + 50)[:, None]).any(axis=1).all()
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_centroids_follow_their_arrivals_between_reviews(metric):
+    x = np.random.default_rng(0).normal(size=(4000, D)).astype("float32")
+    x[3000:, 0] += 1
+    index = build("IVF64,TQ4s_adaptive", x[:3000], metric)
+    index.refresh(source=x)  # The next review of each list is now far off.
+    before = index.quantizer.reconstruct_n(0, index.nlist)
+    index.add(x[3000:])
+    steps = (index.quantizer.reconstruct_n(0, len(before)) - before)[:, 0]
+    assert (steps > 0).mean() > 0.8 and steps.mean() < 0.25
+
+
+def test_a_pile_of_misfits_is_split_before_a_release():
+    index = build("IVF90,TQ4s_adaptive", cloud(20_000))
+    pile = np.ones(D) + np.random.default_rng(0).normal(size=(5500, D)) / 5
+    index.add(pile)
+    np.testing.assert_allclose(contents(index)[1][20_000], pile[0], atol=1e-5)  # still held
+    assert list_sizes(index).max() < len(pile) / 2
+
+
 def test_emptied_lists_are_dropped():
     index = build("IVF90,TQ4s_adaptive", X, trained_on=8000)
     before = index.nlist

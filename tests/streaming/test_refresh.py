@@ -167,6 +167,7 @@ def test_refresh_keeps_the_settings():
         "cascade_margin": 3.5,
         "estimator": faiss_tq.ESTIMATOR_PLAIN,
         "fit_scale": False,
+        "taper": True,
         "refresh_every": 10**6,
     }
     for name, value in settings.items():

@@ -33,6 +33,7 @@ class FaissTQ(BaseANN):  # type: ignore[misc]
         self._factory = f"IVF{nlist},{self._code}"
         self._index = faiss_tq.index_factory(d, self._factory, _METRICS[self._metric])
         self._ivf = faiss.extract_index_ivf(self._index)
+        faiss.ParameterSpace().set_index_parameter(self._index, "taper", 1)
         sample = np.random.default_rng(0).permutation(size)[: _TRAINING_PER_LIST * nlist]
         self._index.train(self._prepared(vectors[sample]))
         for row in range(0, size, _ADD_ROWS):

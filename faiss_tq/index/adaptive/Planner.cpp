@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
+#include <utility>
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/adaptive/reassign.h>
@@ -14,7 +16,8 @@ namespace {
 constexpr size_t kSmallestCell = 32; // what a list aims at, however small the index
 constexpr size_t kSmallestNewCell = 24, kLargestNewCell = 96; // of held vectors
 constexpr size_t kFewestToFit = 8;                            // fewer do not define a centre
-constexpr size_t kRecent = 128; // the most arrivals that show where a list is heading
+constexpr size_t kFollowed = 32; // the most arrivals that one step of a centre reads
+constexpr size_t kRecent = 128;  // the most arrivals that show where a list is heading
 
 // Sizes once the index has doubled, as multiples of a list's fair share of it now.
 constexpr float kOvergrown = 3.8f;  // split
@@ -30,8 +33,12 @@ constexpr float kEmptied = 0.125f; // the same, if it has shrunk to this share o
 // Merging encodes vectors again, so small lists stay until there are this many times the target.
 constexpr float kCrowded = 1.5f;
 
-// A list is reviewed once its arrivals reach this share of its size.
-constexpr float kReviewShare = 0.6f;
+// Arrivals, as a share of a list's size, after which:
+constexpr float kFollowShare = 0.04f; // its centre moves towards them
+constexpr float kSplitShare = 0.45f;  // it is reviewed, if it is overgrown
+constexpr float kReviewShare =
+        0.9f; // it is reviewed in any case: once it has turned over, or grown tenfold
+
 // The codes that one upkeep may review, for each change since the last one.
 constexpr size_t kReviewBudget = 3;
 // What a new cell must take off the residuals of held vectors, and off those of recent arrivals.
@@ -65,6 +72,7 @@ class Planner {
         }
         drop_small_lists();
         review_changed_lists();
+        follow_arrivals();
         reassign(index_, *before_, reviews_, plan_);
         return std::move(plan_);
     }
@@ -80,8 +88,12 @@ class Planner {
         for (Plan::Cell& cell : plan_.cells) {
             const float kept = std::max(0.0f, 1 - pace * arrivals);
             cell.state.inflow = kept * cell.state.inflow + pace * float(cell.state.arrivals);
-            cell.state.arrivals = 0;
+            cell.state.unfollowed += std::exchange(cell.state.arrivals, 0);
         }
+    }
+
+    float length(const float* point) const {
+        return std::sqrt(dot(point, point, codec_.layout.padded_d));
     }
 
     bool crowded() const {
@@ -93,13 +105,37 @@ class Planner {
         return plan_.cells[cell_no].state.inflow * float(index_.ntotal);
     }
 
-    const Points& review(size_t list_no) {
-        Points& points = reviews_[list_no].emplace(codec_, lists_[list_no].size());
-        for (size_t offset = 0; offset < points.size(); offset++) {
-            index_.read_entry(*before_, list_no, offset, points[offset]);
+    // The entries of a list from `first` on.
+    Points read(size_t list_no, size_t first) const {
+        Points points(codec_, lists_[list_no].size() - first);
+        const float* anchor = index_.anchor(*before_, list_no);
+        std::vector<uint8_t> code(index_.code_size);
+        for (size_t i = 0; i < points.size(); i++) {
+            lists_[list_no].get(first + i, code.data());
+            if (codec_.layout.scalars(code.data()).held()) {
+                index_.read_entry(*before_, list_no, first + i, points[i]);
+            } else {
+                codec_.decode(code.data(), anchor, points[i]);
+            }
         }
+        return points;
+    }
+
+    // Misfits wait for cells of their own, and must not drag this one along meanwhile.
+    Group settled_entries(size_t list_no, size_t first) const {
+        Group settled;
+        for (size_t offset = first; offset < lists_[list_no].size(); offset++) {
+            if (young_ || !lists_[list_no].scalars(offset).held()) {
+                settled.push_back(uint32_t(offset - first));
+            }
+        }
+        return settled;
+    }
+
+    const Points& review(size_t list_no) {
+        const Points& points = reviews_[list_no].emplace(read(list_no, 0));
         budget_ -= std::min(budget_, points.size());
-        plan_.cells[list_no].state.changes = 0;
+        plan_.cells[list_no].state.changes = plan_.cells[list_no].state.unfollowed = 0;
         return points;
     }
 
@@ -117,16 +153,20 @@ class Planner {
         return spread_of(codec_, points, group, mean.data()) * (n + 1) / (n - 1);
     }
 
-    // Centres a cell on a group. Its anchor follows only if that is worth encoding again.
-    void fit(size_t cell_no, const Points& points, const Group& group, bool anchor_is_free) {
-        Plan::Cell& cell = plan_.cells[cell_no];
-        std::vector<float> mean = mean_of(points, group);
-        const float norm = std::sqrt(dot(mean.data(), mean.data(), mean.size()));
+    void move_centre(size_t cell_no, const std::vector<float>& mean) {
+        const float norm = length(mean.data());
         const float scale = codec_.inner_product && norm > 0 ? 1 / norm : 1;
         std::transform(mean.begin(), mean.end(), plan_.centres[cell_no], [&](float v) {
             return v * scale;
         });
-        cell.moved = true;
+        plan_.cells[cell_no].moved = true;
+    }
+
+    // Centres a cell on a group. Its anchor follows only if that is worth encoding again.
+    void fit(size_t cell_no, const Points& points, const Group& group, bool anchor_is_free) {
+        Plan::Cell& cell = plan_.cells[cell_no];
+        std::vector<float> mean = mean_of(points, group);
+        move_centre(cell_no, mean);
 
         const float best = fitted_spread(points, group, mean);
         cell.state.spread =
@@ -146,12 +186,11 @@ class Planner {
         Points points(codec_);
         std::vector<float> residuals;
         for (size_t list_no = 0; list_no < lists_.size(); list_no++) {
-            for (size_t offset = 0; offset < lists_[list_no].size(); offset++) {
-                if (const CodeScalars scalars = lists_[list_no].scalars(offset); scalars.held()) {
-                    points.push_back(codec_.origin());
-                    index_.read_entry(*before_, list_no, offset, points[points.size() - 1]);
-                    residuals.push_back(scalars.norm * scalars.norm);
-                }
+            for (const uint32_t offset : held_entries(lists_[list_no])) {
+                const float norm = lists_[list_no].scalars(offset).norm;
+                points.push_back(codec_.origin());
+                index_.read_entry(*before_, list_no, offset, points[points.size() - 1]);
+                residuals.push_back(norm * norm);
             }
         }
         const size_t each = std::clamp(size_t(fair_ / 5), kSmallestNewCell, kLargestNewCell);
@@ -212,7 +251,7 @@ class Planner {
         std::vector<size_t> due;
         for (size_t list_no = 0; list_no < lists_.size(); list_no++) {
             const auto size = float(lists_[list_no].size());
-            const float share = size > split_size(list_no) ? kReviewShare / 2 : kReviewShare;
+            const float share = size > split_size(list_no) ? kSplitShare : kReviewShare;
             if (size >= kFewestToFit && float(changes(list_no)) >= share * size &&
                 !reviews_[list_no]) {
                 due.push_back(list_no);
@@ -224,12 +263,11 @@ class Planner {
         for (size_t i = 0; i < due.size() && budget_ > 0; i++) {
             const size_t list_no = due[i];
             const Points& points = review(list_no);
-            // Misfits wait for cells of their own, and must not drag this one along meanwhile.
-            Group settled;
-            for (uint32_t offset = 0; offset < points.size(); offset++) {
-                if (young_ || !lists_[list_no].scalars(offset).held()) {
-                    settled.push_back(offset);
-                }
+            Group settled = settled_entries(list_no, 0);
+            // Misfits that are overgrown by themselves do not wait for a release.
+            if (!plan_.release && float(points.size() - settled.size()) > kSplittable * fair_) {
+                settled.resize(points.size());
+                std::iota(settled.begin(), settled.end(), 0);
             }
             if (settled.size() < kFewestToFit) {
                 continue;
@@ -239,6 +277,36 @@ class Planner {
             if (!overgrown || lead(list_no, points, settled) || !split(list_no, points, settled)) {
                 fit(list_no, points, settled, young_);
             }
+        }
+    }
+
+    // Between reviews, a centre is kept near its list's mean as in online k-means, from the list's
+    // tail alone. Vectors are then routed well from the start, and few have to move later.
+    void follow_arrivals() {
+        for (size_t list_no = 0; list_no < lists_.size(); list_no++) {
+            uint32_t& unfollowed = plan_.cells[list_no].state.unfollowed;
+            const size_t size = lists_[list_no].size();
+            const size_t count = std::min<size_t>(unfollowed, size);
+            if (count == 0 || float(count) < kFollowShare * float(size)) {
+                continue;
+            }
+            unfollowed = 0;
+            const size_t first = size - std::min(count, kFollowed);
+            const Group settled = settled_entries(list_no, first);
+            if (settled.empty()) {
+                continue;
+            }
+            std::vector<float> mean = mean_of(read(list_no, first), settled);
+            const float weight = float(count * settled.size()) / float(size - first);
+            const float pace = weight / (weight + float(std::max(size - count, kSmallestCell)));
+            // Under inner product, a centre keeps only its mean's direction.
+            const float* centre = plan_.centres[list_no];
+            const float norm = length(centre);
+            const float scale = codec_.inner_product && norm > 0 ? length(mean.data()) / norm : 1;
+            for (size_t i = 0; i < mean.size(); i++) {
+                mean[i] = pace * mean[i] + (1 - pace) * scale * centre[i];
+            }
+            move_centre(list_no, mean);
         }
     }
 

@@ -6,9 +6,9 @@ namespace faiss_tq {
 
 /** Decides how an adaptive index's partition changes. It only reads the index.
  *
- * This is k-means run lazily: a list is looked at only after a good share of it has changed, so the
- * work for each added vector is bounded. Encoding a code again costs it precision for good, so a
- * code is left alone unless its list is dropped, or it gains clearly by a move or a new anchor.
+ * This is k-means run lazily: a list is read whole only after a good share of it has changed, so
+ * the work for each added vector is bounded. Encoding a code again costs it precision for good, so
+ * a code is left alone unless its list is dropped, or it gains clearly by a move or a new anchor.
  *
  * @param target   the number of lists to tend to
  * @param release  make cells for the held vectors, and encode them for good

@@ -17,6 +17,9 @@ using faiss::idx_t;
 
 namespace {
 
+// Most calls split one list into at most this many parts. That is not worth a tile of the router.
+constexpr size_t kFewParts = 8;
+
 // The assignment step of k-means, on the router.
 struct Assigner final : faiss::Index {
     std::vector<float> centres;
@@ -49,8 +52,7 @@ struct Assigner final : faiss::Index {
         if (k != 1) {
             throw faiss::FaissException("k-means asks only for the nearest centre");
         }
-        // Most calls split one list in two, which is not worth a tile of the router.
-        if (ntotal <= 8) {
+        if (size_t(ntotal) <= kFewParts) {
             for (size_t i = 0; i < size_t(n); i++) {
                 for (size_t centre = 0; centre < size_t(ntotal); centre++) {
                     const float value = score(i, centre);
@@ -74,6 +76,19 @@ struct Assigner final : faiss::Index {
 };
 
 } // namespace
+
+Group held_entries(const CodeList& list) {
+    Group held;
+    for (size_t page_no = 0; page_no < list.page_count(); page_no++) {
+        const Page page = list.page(page_no);
+        for (size_t row = 0, rows = list.page_rows(page_no); row < rows; row++) {
+            if (page.scalars(row).held()) {
+                held.push_back(uint32_t(page_no * kPageRows + row));
+            }
+        }
+    }
+    return held;
+}
 
 Points pick(const Points& points, const Group& group) {
     Points picked(points.width, 0);
@@ -114,7 +129,7 @@ float spread_of(const Codec& codec, const Points& points, const Group& group, co
 std::vector<Group> cluster(const Codec& codec, const Points& points, size_t k) {
     Assigner assigner(codec);
     faiss::Level1Quantizer trainer(&assigner, k);
-    trainer.cp.niter = k > 8 ? 10 : 5;
+    trainer.cp.niter = 5;
     trainer.cp.spherical = codec.inner_product;
     trainer.cp.min_points_per_centroid = 1;
     trainer.cp.max_points_per_centroid = 64;

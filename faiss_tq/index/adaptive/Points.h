@@ -5,6 +5,7 @@
 #include <vector>
 
 #include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/scan/CodeList.h>
 
 namespace faiss_tq {
 
@@ -32,6 +33,9 @@ struct Points {
 
 /// Some of a set of points, by their numbers.
 using Group = std::vector<uint32_t>;
+
+/// The offsets of the codes of which an exact copy is held.
+Group held_entries(const CodeList& list);
 
 Points pick(const Points& points, const Group& group);
 

@@ -34,9 +34,10 @@ class Choice {
         return cells_.size();
     }
 
+    /// The k nearest cells of each of n points, in no fixed order.
     std::vector<uint32_t> nearest(size_t n, const float* points, size_t k) const {
         std::vector<int64_t> found(n * k);
-        router_.nearest(n, points, k, found.data());
+        router_.nearest(n, points, k, found.data(), {/*by_rounds=*/true});
         std::vector<uint32_t> chosen(found.size());
         std::transform(found.begin(), found.end(), chosen.begin(), [&](int64_t i) {
             return cells_[size_t(i)];
@@ -77,29 +78,41 @@ class Reassigner {
         std::vector<uint32_t> best =
                 local ? Choice(codec_, plan_, all_.nearest(1, before_[list_no], kTileCentres))
                                 .nearest(points.size(), points[0], 1)
-                      : all_.nearest(points.size(), points[0], 1);
-        for (size_t offset = 0; offset < points.size(); offset++) {
+                      : nearest_of_all(points);
+        Group far;
+        for (uint32_t offset = 0; local && offset < points.size(); offset++) {
             const CodeScalars scalars = lists_.lists[list_no].scalars(offset);
-            const bool stray =
-                    scalars.norm * scalars.norm > kStray * plan_.cells[best[offset]].state.spread;
-            if (local && (stray || scalars.held())) {
-                best[offset] = all_.nearest(1, points[offset], 1)[0];
+            if (scalars.held() ||
+                scalars.norm * scalars.norm > kStray * plan_.cells[best[offset]].state.spread) {
+                far.push_back(offset);
             }
+        }
+        const std::vector<uint32_t> found = nearest_of_all(pick(points, far));
+        for (size_t i = 0; i < far.size(); i++) {
+            best[far[i]] = found[i];
+        }
+        for (size_t offset = 0; offset < points.size(); offset++) {
             place(list_no, offset, points[offset], best[offset]);
         }
     }
 
     void place_held(size_t list_no) const {
-        Points point(codec_, 1);
-        for (size_t offset = 0; offset < lists_.lists[list_no].size(); offset++) {
-            if (lists_.lists[list_no].scalars(offset).held()) {
-                index_.read_entry(before_, list_no, offset, point[0]);
-                place(list_no, offset, point[0], all_.nearest(1, point[0], 1)[0]);
-            }
+        const Group held = held_entries(lists_.lists[list_no]);
+        Points points(codec_, held.size());
+        for (size_t i = 0; i < held.size(); i++) {
+            index_.read_entry(before_, list_no, held[i], points[i]);
+        }
+        const std::vector<uint32_t> best = nearest_of_all(points);
+        for (size_t i = 0; i < held.size(); i++) {
+            place(list_no, held[i], points[i], best[i]);
         }
     }
 
  private:
+    std::vector<uint32_t> nearest_of_all(const Points& points) const {
+        return all_.nearest(points.size(), points.data.data(), 1);
+    }
+
     // Zero for a point on the centre, under either metric.
     float gap(const float* point, size_t cell) const {
         const size_t width = plan_.centres.width;
@@ -120,8 +133,8 @@ class Reassigner {
         const CodeList& list = lists_.lists[list_no];
         const bool held = list.scalars(offset).held();
         const Plan::Cell& home = plan_.cells[list_no];
-        const bool move_is_free =
-                held || home.dropped || home.reanchored || keeps_codes(list_no, cell);
+        const bool move_is_free = cell == list_no || held || home.dropped || home.reanchored ||
+                                  keeps_codes(list_no, cell);
         if (!move_is_free && !(gap(point, cell) < (1 - kMoveGain) * gap(point, list_no))) {
             cell = list_no;
         }

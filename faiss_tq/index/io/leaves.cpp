@@ -48,7 +48,7 @@ std::unique_ptr<Leaf> make_leaf(const Loading& loading, const Arguments&... argu
 template <class Record, class Leaf>
 void shared_fields(Record& record, Leaf& index) {
     record(index.ntotal, index.is_trained);
-    record(index.cascade, index.cascade_margin, index.estimator, index.fit_scale);
+    record(index.cascade, index.cascade_margin, index.estimator, index.fit_scale, index.taper);
 }
 
 template <class Record, class Leaf>
@@ -70,7 +70,7 @@ void adaptation_fields(Record& record, State& state) {
 
 template <class Record, class Cell>
 void cell_fields(Record& record, Cell& cell, size_t d) {
-    record(cell.spread, cell.inflow, cell.arrivals, cell.changes, cell.peak);
+    record(cell.spread, cell.inflow, cell.arrivals, cell.changes, cell.unfollowed, cell.peak);
     record.array(cell.anchor.data(), d);
 }
 

@@ -37,15 +37,15 @@ Arrivals::Arrivals(const IndexIVFTQ& index, size_t n, const float* x, const idx_
             }
             const float* vector = &rotated[(i - first) * padded_d];
             const float* anchor = index.anchor(*current, size_t(lists[i]));
-            uint8_t* code = &codes[i * index.code_size];
-            codec.encode(vector, anchor, scaling_of(index), code);
-            // The paper's form has a residual of its own, which is not the one that cells measure.
-            const float norm = codec.layout.scalars(code).norm;
-            residuals[i] = index.fit_scale ? norm * norm : codec.residual_size(vector, anchor);
-            if (index.adaptive && is_misfit(index, size_t(lists[i]), vector, residuals[i])) {
+            residuals[i] = codec.residual_size(vector, anchor);
+            const bool held =
+                    index.adaptive && is_misfit(index, size_t(lists[i]), vector, residuals[i]);
+            if (held) {
                 copies[i].assign(vector, vector + padded_d);
-                codec.encode(vector, anchor, Scaling::held, code);
             }
+            codec.encode(
+                    vector, anchor, held ? Scaling::held : scaling_of(index),
+                    &codes[i * index.code_size]);
         }
     });
 }

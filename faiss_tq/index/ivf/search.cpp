@@ -117,9 +117,9 @@ struct ListSearch {
             current = index.centroids_of(n * nprobe, keys);
         } else {
             batch.keys.resize(n * nprobe);
+            const Routing how = {!stops_early(), context.settings.taper && k != Results::kAll};
             current = index.route(
-                    n, x, batch.rotated.data(), nprobe, batch.keys.data(),
-                    stops_early() ? Router::Order::nearest_first : Router::Order::by_rounds,
+                    n, x, batch.rotated.data(), nprobe, batch.keys.data(), how,
                     params ? params->quantizer_params : nullptr);
             keys = batch.keys.data();
             index.invlists->prefetch_lists(keys, int(n * nprobe));

@@ -22,7 +22,7 @@ DESCRIPTION = (
 # An index has some of these attributes, by its class.
 _SHAPE = ("d", "ntotal", "is_trained", "nlist", "nprobe", "code_size", "k_factor")
 _TQ_CODE = ("nbits", "sign_refine", "seed", "fit_scale")
-_TQ_SETTINGS = ("cascade", "cascade_margin", "adaptive", "refresh_every")
+_TQ_SETTINGS = ("cascade", "cascade_margin", "taper", "adaptive", "refresh_every")
 _PARTS = ("index", "base_index", "refine_index", "quantizer")
 
 
