@@ -111,7 +111,7 @@ TEST_CASE("a taper keeps the count of lists that its rule gives") {
             costs[i] = gaps[i] - 3;
         }
         std::sort(gaps.begin(), gaps.end());
-        // The bisection resolves a share to 1 / 512.
+        // The nudge allows for rounding.
         auto by_rule = [&](double nudge) {
             size_t count = (k + 15) / 16;
             for (size_t r = 1; r <= k; r++) {
@@ -123,7 +123,7 @@ TEST_CASE("a taper keeps the count of lists that its rule gives") {
         INFO("trial ", trial);
         const size_t count = tapered_count(costs.data(), n, k, nearest, 0);
         REQUIRE(count <= by_rule(-1e-4));
-        REQUIRE(count >= by_rule(1.0 / 256));
+        REQUIRE(count >= by_rule(1e-4));
     }
 }
 
