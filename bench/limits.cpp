@@ -46,15 +46,20 @@ int main() {
         asm volatile("" : : "v"(sum));
     });
 
-    constexpr size_t kSteps = 5000000, kSums = 8;
-    const double entries = best_rate(double(kSteps * kSums * sizeof(Bytes)), [] {
-        Bytes sums[kSums] = {}, table = {}, index = {};
+    constexpr size_t kSteps = 5000000;
+    const double entries = best_rate(double(kSteps * 8 * sizeof(Bytes)), [] {
+        Bytes table = {}, index = {};
+        auto add = [&](Bytes sum) {
+            asm volatile("" : "+v"(index)); // so that no lookup is shared
+            sum += look_up(table, index);
+            asm volatile("" : "+v"(sum), "+v"(table));
+            return sum;
+        };
+        // GCC would keep an array of sums in memory.
+        Bytes a = {}, b = {}, c = {}, d = {}, e = {}, f = {}, g = {}, h = {};
         for (size_t step = 0; step < kSteps; step++) {
-            for (Bytes& sum : sums) {
-                asm volatile("" : "+v"(index)); // so that no lookup is shared
-                sum += look_up(table, index);
-                asm volatile("" : "+v"(sum), "+v"(table));
-            }
+            a = add(a), b = add(b), c = add(c), d = add(d);
+            e = add(e), f = add(f), g = add(g), h = add(h);
         }
     });
     std::printf("%g %g\n", bytes, entries);
