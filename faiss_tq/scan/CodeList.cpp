@@ -14,11 +14,6 @@ namespace {
 
 constexpr auto kRelaxed = std::memory_order_relaxed;
 
-float length_of(const CodeScalars& scalars) {
-    const float along = from_half(scalars.along);
-    return scalars.norm * std::sqrt(1 + along * along);
-}
-
 } // namespace
 
 CodeList::CodeList(std::shared_ptr<PagePool> pool) : pool_(std::move(pool)) {}
@@ -46,22 +41,28 @@ void CodeList::swap(CodeList& other) noexcept {
     std::swap(id_data_, other.id_data_);
     std::swap(id_bytes_, other.id_bytes_);
     std::swap(pool_, other.pool_);
-    longest_ = other.longest_.exchange(longest_);
+    summary_ = other.summary_.exchange(summary_);
     std::swap(ids_, other.ids_);
     std::swap(short_page_, other.short_page_);
     std::swap(lender_, other.lender_);
 }
 
-float CodeList::longest() const {
-    float length = longest_.load(kRelaxed);
-    if (length < 0) {
-        length = 0;
+CodeList::Summary CodeList::Summary::with(const CodeScalars& scalars) const {
+    const float along = from_half(scalars.along);
+    return {std::max(longest, scalars.norm * std::sqrt(1 + along * along)),
+            orthogonal && scalars.form() != CodeScalars::kPaper};
+}
+
+CodeList::Summary CodeList::summary() const {
+    Summary known = summary_.load(kRelaxed);
+    if (known.longest < 0) {
+        known = {0, true};
         for (size_t offset = 0; offset < size_; offset++) {
-            length = std::max(length, length_of(scalars(offset)));
+            known = known.with(scalars(offset));
         }
-        longest_.store(length, kRelaxed);
+        summary_.store(known, kRelaxed);
     }
-    return length;
+    return known;
 }
 
 void CodeList::drop_last_page() noexcept {
@@ -133,14 +134,14 @@ void CodeList::append(int64_t id, const uint8_t* code) {
     ids_.push_back(id);
     page(size_ / kPageRows).set(size_ % kPageRows, code);
     size_++;
-    if (const float length = longest_.load(kRelaxed); length >= 0) {
-        longest_.store(std::max(length, length_of(pool_->layout.scalars(code))), kRelaxed);
+    if (const Summary known = summary_.load(kRelaxed); known.longest >= 0) {
+        summary_.store(known.with(pool_->layout.scalars(code)), kRelaxed);
     }
 }
 
 void CodeList::set(size_t offset, int64_t id, const uint8_t* code) {
     reserve(size_);
-    longest_.store(-1, kRelaxed);
+    summary_.store(kUnknown, kRelaxed);
     ids_[offset] = id;
     page(offset / kPageRows).set(offset % kPageRows, code);
 }
@@ -163,7 +164,7 @@ void CodeList::resize(size_t n) {
             append(0, zero.data());
         }
     }
-    longest_.store(-1, kRelaxed);
+    summary_.store(kUnknown, kRelaxed);
     size_ = n;
     ids_.resize(n);
     while (pages_.size() > page_count()) {
@@ -175,7 +176,7 @@ void CodeList::append_page(const uint8_t* data, size_t rows, const int64_t* ids)
     reserve(size_ + rows);
     page(size_ / kPageRows).copy_from(Page(pool_->layout, const_cast<uint8_t*>(data), rows), rows);
     ids_.insert(ids_.end(), ids, ids + rows);
-    longest_.store(-1, kRelaxed);
+    summary_.store(kUnknown, kRelaxed);
     size_ += rows;
 }
 

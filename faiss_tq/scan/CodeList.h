@@ -57,9 +57,15 @@ class CodeList {
         page(offset / kPageRows).get(offset % kPageRows, code);
     }
 
-    /// The largest norm * sqrt(1 + along^2). For inner-product codes, that bounds the norms of the
-    /// vectors. It is worked out on first use after a removal; readers may share the call.
-    float longest() const;
+    /// What an inner-product scan needs to know of all the codes.
+    struct Summary {
+        float longest;   ///< the largest norm * sqrt(1 + along^2), which bounds the vectors
+        bool orthogonal; ///< every residual is orthogonal to the anchor
+
+        Summary with(const CodeScalars& scalars) const;
+    };
+    /// It is worked out on first use after a removal; readers may share the call.
+    Summary summary() const;
 
     /// After this, nothing below throws while the list holds up to n codes.
     void reserve(size_t n);
@@ -84,6 +90,8 @@ class CodeList {
             std::shared_ptr<const void> lender);
 
  private:
+    static constexpr Summary kUnknown = {-1, false};
+
     void swap(CodeList& other) noexcept;
     void stop_borrowing();
     void grow_last_page(size_t room);
@@ -94,7 +102,7 @@ class CodeList {
     std::vector<uint8_t*> pages_;
     const uint8_t* id_data_ = nullptr;
     size_t id_bytes_ = 8;
-    mutable std::atomic<float> longest_{-1}; ///< negative while unknown
+    mutable std::atomic<Summary> summary_{kUnknown};
     std::shared_ptr<PagePool> pool_;
     std::vector<int64_t> ids_;
     std::unique_ptr<uint8_t[]> short_page_; ///< holds the last page, if that is not full size

@@ -23,7 +23,7 @@ void CodeScorer::set_query(const float* x) {
 
 void CodeScorer::set_anchor(const float* anchor) {
     if (accepted_) {
-        query_.prepare(context_, rotated_.data(), anchor);
+        query_.prepare(context_, rotated_.data(), {context_, anchor});
     }
 }
 

@@ -17,65 +17,100 @@ constexpr float kOneBitBound = 1.65f;
 constexpr uint32_t kSpanWeight = 255 - kSumSpan / 2;
 // A shorter query counts as zero: its scale would overflow.
 constexpr float kSmallestPeak = 1e-30f;
+// Up to this cosine between a query and an anchor, shared tables widen the margin by under a sixth.
+constexpr float kFarCosine = 0.5f;
+
+// What the cost falls by for each unit of <q, r>.
+float cost_per_product(const Codec& codec) {
+    return codec.inner_product ? 1 : 2;
+}
 
 } // namespace
 
-void ListQuery::prepare(const ScanContext& context, const float* query, const float* anchor) {
-    const Kernel& kernel = context.kernel;
-    const size_t padded_d = context.codec.layout.padded_d;
-    integers_.resize(padded_d);
-    tables_.resize(padded_d / 8 * kTableBytes);
+Anchor::Anchor(const ScanContext& context, const float* point_in) : point(point_in) {
+    if (context.codec.inner_product || context.settings.estimator == ESTIMATOR_PLAIN) {
+        norm = std::sqrt(context.kernel.dot(point, point, context.codec.layout.padded_d));
+    }
+}
+
+void ListQuery::prepare(
+        const ScanContext& context,
+        const float* query,
+        const Anchor& anchor,
+        SharedTables* shared) {
+    const CodeLayout& layout = context.codec.layout;
+    query_ = query;
+    anchor_ = anchor;
     plain_ = context.settings.estimator == ESTIMATOR_PLAIN;
-
-    const bool inner_product = context.codec.inner_product;
-    terms_ = {inner_product, 0, 0, 0, 0};
-    if (inner_product || plain_) {
-        anchor_norm_ = std::sqrt(kernel.dot(anchor, anchor, padded_d));
+    terms_ = {context.codec.inner_product, 0, 0, 0, 0};
+    if (terms_.inner_product && anchor.norm > 0) {
+        terms_.per_along = -context.kernel.dot(query, anchor.point, layout.padded_d) / anchor.norm;
     }
-    float weight = 1;
-    if (inner_product && anchor_norm_ > 0) {
-        terms_.per_along = -kernel.dot(query, anchor, padded_d) / anchor_norm_;
-        weight = -terms_.per_along / anchor_norm_;
-    }
-
-    // What the cost falls by for each unit of <q, r> / |r|, over the deviation of a coordinate.
-    const float gain = (inner_product ? 1 : 2) / std::sqrt(float(context.codec.layout.d));
-    alignas(kCacheLine) float centred[kMaxDimension];
-    float unit = 0;
-    auto quantize = [&](const Extent& extent) {
-        const bool zero = !(extent.peak > kSmallestPeak);
-        unit = zero ? 0 : extent.peak / kQueryUnits * gain;
-        return kernel.quantize(
-                centred, zero ? 0 : kQueryUnits / extent.peak, padded_d, integers_.data());
-    };
-    const Extent extent = kernel.subtract(query, weight, anchor, padded_d, centred);
-    terms_.base = inner_product ? 0 : extent.norm2;
-    const uint32_t span = quantize(extent);
-
-    length_ = (inner_product ? 1 : 2) * std::sqrt(extent.norm2);
-    margin_ = context.settings.cascade_margin / std::sqrt(float(context.codec.layout.d));
+    margin_ = context.settings.cascade_margin / std::sqrt(float(layout.d));
     // With 7 or 8 bits nearly every result is a true neighbour, so each one dropped costs recall.
-    margin_ *= context.codec.layout.magnitude_bits >= 6 ? 1.15f : 1;
-    // Twice the first pass's margin: a few more exact scores cost little.
-    const float error = kOneBitBound / float(2 << context.codec.layout.magnitude_bits);
-    doubt_ = 2 * margin_ * length_ * error;
-    if (context.settings.cascade) {
-        const auto shrink = int16_t((kSpanWeight << 15) / std::max(span, uint32_t(kQueryUnits)));
-        const uint32_t total = kernel.tables(integers_.data(), shrink, padded_d, tables_.data());
-        // A sum counts the weights of agreeing signs, so <weights, signs> = 2 sum - total.
-        const float per_weight = unit * (32768 / kMeanMagnitude) / float(shrink);
-        terms_.per_sum = -2 * per_weight;
-        unbiased_ = float(total) * per_weight;
+    margin_ *= layout.magnitude_bits >= 6 ? 1.15f : 1;
+
+    if (shared && std::abs(terms_.per_along) < kFarCosine * shared->query_norm) {
+        if (!shared->tables.bytes) {
+            shared->tables = tabulate(context, round(context, 0), shared->room);
+        }
+        tables_ = shared->tables;
+        centred_ = false;
+    } else {
+        centre(context, context.settings.cascade);
     }
+}
+
+// Rounds the query less `weight` anchors into `integers_`.
+ListQuery::Rounded ListQuery::round(const ScanContext& context, float weight) {
+    const CodeLayout& layout = context.codec.layout;
+    alignas(kCacheLine) float centred[kMaxDimension];
+    const Extent extent =
+            context.kernel.subtract(query_, weight, anchor_.point, layout.padded_d, centred);
+    const bool zero = !(extent.peak > kSmallestPeak);
+    // A coordinate of a unit residual has a deviation of 1 over the root of d.
+    const float gain = cost_per_product(context.codec) / std::sqrt(float(layout.d));
+    integers_.resize(layout.padded_d);
+    const uint32_t span = context.kernel.quantize(
+            centred, zero ? 0 : kQueryUnits / extent.peak, layout.padded_d, integers_.data());
+    return {extent.norm2, zero ? 0 : extent.peak / kQueryUnits * gain, span};
+}
+
+SignTables ListQuery::tabulate(
+        const ScanContext& context, const Rounded& rounded, uint8_t* room) const {
+    const auto shrink =
+            int16_t((kSpanWeight << 15) / std::max(rounded.span, uint32_t(kQueryUnits)));
+    const uint32_t total =
+            context.kernel.tables(integers_.data(), shrink, context.codec.layout.padded_d, room);
+    // A sum counts the weights of agreeing signs, so <weights, signs> = 2 sum - total.
+    const float per_weight = rounded.unit * (32768 / kMeanMagnitude) / float(shrink);
+    return {room, -2 * per_weight, float(total) * per_weight,
+            cost_per_product(context.codec) * std::sqrt(rounded.norm2)};
+}
+
+void ListQuery::centre(const ScanContext& context, bool with_tables) {
+    const CodeLayout& layout = context.codec.layout;
+    const bool projects = terms_.inner_product && anchor_.norm > 0;
+    Rounded rounded = round(context, projects ? -terms_.per_along / anchor_.norm : 1);
+    terms_.base = terms_.inner_product ? 0 : rounded.norm2;
+    if (with_tables) {
+        own_tables_.resize(table_bytes(layout));
+        tables_ = tabulate(context, rounded, own_tables_.data());
+    }
+    // Twice the first pass's margin: a few more exact scores cost little.
+    const float times = cost_per_product(context.codec);
+    const float error = kOneBitBound / float(2 << layout.magnitude_bits);
+    doubt_ = 2 * margin_ * (times * std::sqrt(rounded.norm2)) * error;
     if (plain_) {
         // The first pass stays centred, and its margin also covers the plain estimator's own error.
-        const Extent whole = kernel.subtract(query, 0, anchor, padded_d, centred);
-        quantize(whole);
-        const float own = context.settings.cascade_margin * gain * error * std::sqrt(whole.norm2);
-        unbiased_ -= own;
+        rounded = round(context, 0);
+        const float gain = times / std::sqrt(float(layout.d));
+        const float own = context.settings.cascade_margin * gain * error * std::sqrt(rounded.norm2);
+        tables_.unbiased -= own;
         doubt_ += 2 * own;
     }
-    per_level_dot_ = -unit / Codec::kLevelUnits;
+    per_level_dot_ = -rounded.unit / Codec::kLevelUnits;
+    centred_ = true;
 }
 
 // Whatever its norm, a residual reaches the limit only if it points close enough to the query. That
@@ -90,9 +125,10 @@ void ListQuery::aim(float limit, float longest) {
                   terms_.per_along * terms_.per_along;
     }
     const float needed = needed2 > 0 ? std::sqrt(needed2) : 0;
-    const float cosine = needed < length_ ? needed / length_ : 1;
+    const float cosine = needed < tables_.length ? needed / tables_.length : 1;
     const float variance = kVarianceAcross + (kVarianceAlong - kVarianceAcross) * cosine * cosine;
-    terms_.constant = unbiased_ - margin_ * length_ * std::sqrt(variance);
+    terms_.per_sum = tables_.per_sum;
+    terms_.constant = tables_.unbiased - margin_ * tables_.length * std::sqrt(variance);
     const float least = (needed + terms_.constant) / -terms_.per_sum - 1;
     terms_.least_sum = needed > 0 && least > 0 ? uint16_t(std::min(least, 65535.0f)) : 0;
 }
@@ -102,12 +138,12 @@ float ListQuery::plain_cost(int64_t level_dot, const CodeScalars& scalars) const
     const float along = from_half(scalars.along);
     if (!terms_.inner_product) {
         return std::max(
-                terms_.base + scalars.norm * (factor + 2 * along * anchor_norm_ + scalars.norm),
+                terms_.base + scalars.norm * (factor + 2 * along * anchor_.norm + scalars.norm),
                 0.0f);
     }
     const bool whole_anchor = scalars.form() == CodeScalars::kPaper;
     return scalars.norm * factor +
-           terms_.per_along * (whole_anchor ? anchor_norm_ : scalars.norm * along);
+           terms_.per_along * (whole_anchor ? anchor_.norm : scalars.norm * along);
 }
 
 } // namespace faiss_tq

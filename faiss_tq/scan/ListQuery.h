@@ -30,25 +30,67 @@ struct ScanContext {
     }
 };
 
+/// The rotated point that a list's codes are relative to.
+struct Anchor {
+    const float* point = nullptr;
+    float norm = 0; ///< not set for the centred L2 estimator, which has no use for it
+
+    Anchor() = default;
+    Anchor(const ScanContext& context, const float* point);
+};
+
+/// A vector as the first pass sees it. A bound's factor is sum * per_sum + unbiased, less a margin.
+struct SignTables {
+    const uint8_t* bytes = nullptr;
+    float per_sum = 0, unbiased = 0;
+    float length = 0; ///< of the vector, in the units of that factor
+};
+
+/// The tables of an uncentred query, built by the first of its lists that can use them.
+struct SharedTables {
+    float query_norm;
+    uint8_t* room; ///< for `ListQuery::table_bytes`
+    SignTables tables;
+};
+
 /** A query as one list's codes see it: the estimator.
  *
  * For any weight w, <q, r> = <q - w c, r> + w <c, r>. The code's bits estimate the first term and
  * its scalars give the second, so the best w is the one that makes q - w c short.
+ *
+ * Where r is orthogonal to c, w = 0 changes only the error. The first pass of a list that is far
+ * from the query can then use shared tables, and the centring waits until a code survives it.
  */
 class ListQuery {
  public:
-    /// `query` and `anchor` are rotated. Builds first-pass tables if the cascade is on.
-    void prepare(const ScanContext& context, const float* query, const float* anchor);
+    static size_t table_bytes(const CodeLayout& layout) {
+        return layout.padded_d / 8 * kTableBytes;
+    }
+
+    /// Makes ready for the first pass, if the cascade is on. `query` is rotated. Offer `shared`
+    /// only under inner product, with the centred estimator, for orthogonal residuals.
+    void prepare(
+            const ScanContext& context,
+            const float* query,
+            const Anchor& anchor,
+            SharedTables* shared = nullptr);
+
+    /// Makes ready for the second pass. Only a `prepare` with shared tables leaves this to do.
+    void finish(const ScanContext& context) {
+        if (!centred_) {
+            centre(context, false);
+        }
+    }
 
     const int16_t* integers() const {
         return integers_.data();
     }
     const uint8_t* tables() const {
-        return tables_.data();
+        return tables_.bytes;
     }
 
     /// Fits `terms()` to the codes that could cost at most `limit`. For inner product, `longest` is
-    /// the list's `CodeList::longest()`.
+    /// that of the list's summary.
     void aim(float limit, float longest);
 
     /// Turns a first-pass sum into a cost that the code is unlikely to go below.
@@ -74,18 +116,28 @@ class ListQuery {
     }
 
  private:
+    /// The size and scale of what `integers()` holds.
+    struct Rounded {
+        float norm2, unit;
+        uint32_t span;
+    };
+
+    Rounded round(const ScanContext& context, float weight);
+    SignTables tabulate(const ScanContext& context, const Rounded& rounded, uint8_t* room) const;
+    void centre(const ScanContext& context, bool with_tables);
     float plain_cost(int64_t level_dot, const CodeScalars& scalars) const;
 
+    const float* query_ = nullptr;
+    Anchor anchor_;
     AlignedVector<int16_t> integers_;
-    AlignedVector<uint8_t> tables_;
+    AlignedVector<uint8_t> own_tables_;
+    SignTables tables_;
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
-    float unbiased_ = 0; ///< `terms_.constant` with no margin for the signs
-    float length_ = 0;   ///< of the centred query, in the units of a bound's factor
-    float margin_ = 0;   ///< the cascade's margin, over the root of d
-    float doubt_ = 0;    ///< for each unit of a code's norm
+    float margin_ = 0; ///< the cascade's margin, over the root of d
+    float doubt_ = 0;  ///< for each unit of a code's norm
     bool plain_ = false;
-    float anchor_norm_ = 0; ///< not set for the centred L2 estimator, which has no use for it
+    bool centred_ = false;
 };
 
 } // namespace faiss_tq

@@ -1,6 +1,7 @@
 #include <faiss_tq/scan/Scan.h>
 
 #include <algorithm>
+#include <cmath>
 #include <limits>
 #include <numeric>
 
@@ -14,6 +15,8 @@ namespace {
 constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
 constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
 constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
+// A longer list gains more from its own tables, in codes that it need not score, than they cost.
+constexpr size_t kShortList = 2 * kPageRows;
 constexpr uint8_t kUnasked = 2;
 
 } // namespace
@@ -31,11 +34,27 @@ ScanStats Scan::run(
     queries_ = queries;
     results_ = results;
     stats_ = {};
+    offer_tables(n);
     plan_stops(n, probes, nprobe);
     for (const Stop* stop = stops_.data(); stop->count > 0; stop++) {
         scan_list(*stop, stop[1]);
     }
     return stats_;
+}
+
+void Scan::offer_tables(size_t n) {
+    const auto& [codec, kernel, settings] = *context_;
+    shared_.clear();
+    if (!codec.inner_product || !settings.cascade || settings.estimator == ESTIMATOR_PLAIN) {
+        return;
+    }
+    const size_t padded_d = codec.layout.padded_d, bytes = ListQuery::table_bytes(codec.layout);
+    shared_room_.resize(std::max(shared_room_.size(), n * bytes));
+    for (size_t i = 0; i < n; i++) {
+        const float* query = queries_ + i * padded_d;
+        const float norm = std::sqrt(kernel.dot(query, query, padded_d));
+        shared_.push_back({norm, &shared_room_[i * bytes], {}});
+    }
 }
 
 // Adds the stops of the rounds up to rank `end`.
@@ -112,7 +131,11 @@ void Scan::scan_list(const Stop& stop, const Stop& next) {
     if (corpus_->filtered) {
         verdicts_.assign(list_->size(), kUnasked);
     }
-    const float* anchor = corpus_->anchor(list_no_);
+    if (context_->codec.inner_product && context_->settings.cascade) {
+        summary_ = list_->summary();
+    }
+    const bool shares = !shared_.empty() && summary_.orthogonal && list_->size() <= kShortList;
+    const Anchor anchor(*context_, corpus_->anchor(list_no_));
     const size_t padded_d = context_->codec.layout.padded_d;
     const uint8_t* after = next.head ? next.head : list_->page(0).signs;
     for (size_t done = 0; done < count; done += kQueryGroup) {
@@ -124,7 +147,8 @@ void Scan::scan_list(const Stop& stop, const Stop& next) {
             lane.rotated = queries_ + visit.query_no * padded_d;
             lane.results = results_ + visit.query_no;
             lane.rows = std::min<size_t>(visit.rows, list_->size());
-            lane.query.prepare(*context_, lane.rotated, anchor);
+            lane.query.prepare(
+                    *context_, lane.rotated, anchor, shares ? &shared_[visit.query_no] : nullptr);
             rows = std::max(rows, lane.rows);
             stats_.lists++;
             stats_.codes += lane.rows;
@@ -152,10 +176,9 @@ void Scan::scan_list(const Stop& stop, const Stop& next) {
 
 void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following) {
     const Kernel& kernel = context_->kernel;
-    const float longest = context_->codec.inner_product ? list_->longest() : 0;
     const uint8_t* tables[kQueryGroup];
     for (size_t i = 0; i < lanes; i++) {
-        lanes_[i].query.aim(lanes_[i].results->limit(), longest);
+        lanes_[i].query.aim(lanes_[i].results->limit(), summary_.longest);
         tables[i] = lanes_[i].query.tables();
         lanes_[i].count = 0;
     }
@@ -200,6 +223,10 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
     if (corpus_->filtered) {
         keep_admitted(lane, first);
     }
+    if (lane.count == 0) {
+        return;
+    }
+    lane.query.finish(*context_);
     // From here on, bounds[i] belongs to picked[i].
     for (size_t i = 0; lane.count < rows && i < lane.count; i++) {
         lane.bounds[i] = lane.bounds[lane.picked[i]];

@@ -98,6 +98,7 @@ class Scan {
         uint32_t picked[kRunRows + kBlockRows]; ///< the survivors, as rows of the run
     };
 
+    void offer_tables(size_t n);
     void plan_stops(size_t n, const Probe* probes, size_t nprobe);
     void plan_rounds(size_t n, const Probe* probes, size_t nprobe, size_t end);
     void append_round();
@@ -115,8 +116,11 @@ class Scan {
     Results* results_ = nullptr;
     const CodeList* list_ = nullptr;
     uint32_t list_no_ = 0;
+    CodeList::Summary summary_ = {}; ///< of the list, for a first pass by inner product
     ScanStats stats_;
 
+    std::vector<SharedTables> shared_; ///< for each query, or empty if no list can use them
+    AlignedVector<uint8_t> shared_room_;
     std::vector<Visit> visits_, round_;
     std::vector<uint32_t> starts_;
     std::vector<Page> pages_; ///< of the run

@@ -30,14 +30,23 @@ Entry draw_entry(Random& random, const CodeLayout& layout) {
     return entry;
 }
 
+CodeScalars scalars_of(const Entry& entry) {
+    return load<CodeScalars>(&entry.code[entry.code.size() - sizeof(CodeScalars)]);
+}
+
 double longest(const Model& model) {
     double length = 0;
     for (const Entry& entry : model) {
-        const auto scalars =
-                load<CodeScalars>(&entry.code[entry.code.size() - sizeof(CodeScalars)]);
+        const CodeScalars scalars = scalars_of(entry);
         length = std::max(length, scalars.norm * std::hypot(1.0, from_half(scalars.along)));
     }
     return length;
+}
+
+bool orthogonal(const Model& model) {
+    return std::none_of(model.begin(), model.end(), [](const Entry& entry) {
+        return scalars_of(entry).form() == CodeScalars::kPaper;
+    });
 }
 
 bool holds(const CodeList& list, const Model& model) {
@@ -48,7 +57,8 @@ bool holds(const CodeList& list, const Model& model) {
         same = code == model[i].code && list.id(i) == model[i].id &&
                (!list.own_ids() || list.own_ids()[i] == model[i].id);
     }
-    return same && list.longest() == doctest::Approx(longest(model)).epsilon(1e-6);
+    return same && list.summary().orthogonal == orthogonal(model) &&
+           list.summary().longest == doctest::Approx(longest(model)).epsilon(1e-6);
 }
 
 std::vector<uint8_t> packed_page(const CodeLayout& layout, const Entry* entries, size_t rows) {

@@ -47,7 +47,7 @@ struct Problem : Corpus {
             const size_t longest[kLists] = {1, 3, 40, 100, 300, trial % 5 == 0 ? 5000u : 600u};
             anchors.push_back(rotated(random.bells(codec.layout.d).data()));
             lists.emplace_back(pool);
-            fill(list_no, random.below(longest[list_no]));
+            fill(list_no, random.below(longest[list_no]), random.coin());
             if (random.coin()) {
                 lend(lists.back());
             }
@@ -81,7 +81,7 @@ struct Problem : Corpus {
         return out;
     }
 
-    void fill(size_t list_no, size_t size) {
+    void fill(size_t list_no, size_t size, bool some_paper) {
         std::vector<uint8_t> code(codec.layout.code_size);
         for (size_t i = 0; i < size; i++) {
             std::vector<float> x =
@@ -89,7 +89,7 @@ struct Problem : Corpus {
             for (size_t j = 0, moved = random.below(20) ? codec.layout.d : 0; j < moved; j++) {
                 x[j] += random.bell();
             }
-            const Scaling usual = random.coin() ? Scaling::best : Scaling::paper;
+            const Scaling usual = some_paper && random.coin() ? Scaling::paper : Scaling::best;
             codec.encode(
                     x.data(), anchor(list_no), random.below(30) ? usual : Scaling::held,
                     code.data());
@@ -253,6 +253,40 @@ TEST_CASE("a full scan, or a cascade with a wide margin, ranks as scoring each c
         problem.settings.cascade = false;
         REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
     }
+}
+
+TEST_CASE("far lists share a query's tables, unless they are long or hold the paper's codes") {
+    static size_t built;
+    Kernel counter = active_kernel();
+    counter.tables = [](const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out) {
+        built++;
+        return kScalarKernel.tables(query, shrink, padded_d, out);
+    };
+    Problem problem(12);
+    REQUIRE(problem.codec.inner_product);
+    problem.settings = {};
+    problem.k = 10;
+    problem.nprobe = Problem::kLists;
+    problem.probes.clear();
+    for (uint32_t list_no = 0; list_no < Problem::kLists; list_no++) {
+        problem.probes.push_back({list_no, Probe::kWhole});
+        problem.lists[list_no].resize(0);
+        problem.fill(list_no, 100, false);
+    }
+    // The query is the first anchor, and about orthogonal to the others.
+    std::copy_n(problem.anchor(0), problem.padded_d, problem.queries.data());
+    auto tables_built = [&] {
+        built = 0;
+        problem.scan(counter, 0, 1);
+        return built;
+    };
+    CHECK(tables_built() == 2);
+    problem.fill(1, 20, true);
+    CHECK(tables_built() == 3);
+    problem.fill(2, 500, false);
+    CHECK(tables_built() == 4);
+    problem.settings.estimator = ESTIMATOR_PLAIN;
+    CHECK(tables_built() == Problem::kLists);
 }
 
 TEST_CASE("at least k values do not exceed the cutoff, and not many more") {
