@@ -437,15 +437,18 @@ void route_part(const Tile tile, const TileQuery* queries, size_t first) {
                 Words(load256(tile.start + first + i % Registers * 16));
     }
     const int8_t* bytes = tile.bytes + 2 * first;
+#pragma GCC unroll 2
     for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
-        for (size_t q = 0; q < Queries; q++) {
-            const __m256i pair = _mm256_set1_epi32(int(queries[q].pairs[p]));
-            for (size_t r = 0; r < Registers; r++) {
-                sums[q][r] += Words(_mm256_maddubs_epi16(pair, load256(bytes + 32 * r)));
+        for (size_t r = 0; r < Registers; r++) {
+            __m256i centres = load256(bytes + 32 * r);
+            asm("" : "+x"(centres)); // GCC would load them again for each query
+            for (size_t q = 0; q < Queries; q++) {
+                const __m256i pair = _mm256_set1_epi32(int(queries[q].pairs[p]));
+                sums[q][r] += Words(_mm256_maddubs_epi16(pair, centres));
             }
         }
     }
-#pragma GCC unroll 2
+#pragma GCC unroll 4
     for (size_t q = 0; q < Queries; q++) {
         const TileQuery query = queries[q];
 #pragma GCC unroll 16
@@ -461,13 +464,13 @@ void route_part(const Tile tile, const TileQuery* queries, size_t first) {
 }
 
 void route(const Tile& tile, const TileQuery* queries, size_t n) {
-    for (size_t first = 0; first < kTileCentres; first += kTileCentres / 2) {
-        for (size_t q = 0; q + 2 <= n; q += 2) {
-            route_part<2, kTileCentres / 32>(tile, queries + q, first);
+    for (size_t first = 0; first < kTileCentres; first += 32) {
+        for (size_t q = 0; q + 4 <= n; q += 4) {
+            route_part<4, 2>(tile, queries + q, first);
         }
     }
-    if (n % 2 == 1) {
-        route_part<1, kTileCentres / 16>(tile, queries + n - 1, 0);
+    for (size_t q = n / 4 * 4; q < n; q++) {
+        route_part<1, kTileCentres / 16>(tile, queries + q, 0);
     }
 }
 
