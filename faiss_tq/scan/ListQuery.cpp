@@ -25,6 +25,11 @@ float cost_per_product(const Codec& codec) {
     return codec.inner_product ? 1 : 2;
 }
 
+// The same, over the deviation of a unit residual's coordinate.
+float gain(const Codec& codec) {
+    return cost_per_product(codec) / std::sqrt(float(codec.layout.d));
+}
+
 } // namespace
 
 Anchor::Anchor(const ScanContext& context, const float* point_in) : point(point_in) {
@@ -68,12 +73,10 @@ ListQuery::Rounded ListQuery::round(const ScanContext& context, float weight) {
     const Extent extent =
             context.kernel.subtract(query_, weight, anchor_.point, layout.padded_d, centred);
     const bool zero = !(extent.peak > kSmallestPeak);
-    // A coordinate of a unit residual has a deviation of 1 over the root of d.
-    const float gain = cost_per_product(context.codec) / std::sqrt(float(layout.d));
     integers_.resize(layout.padded_d);
     const uint32_t span = context.kernel.quantize(
             centred, zero ? 0 : kQueryUnits / extent.peak, layout.padded_d, integers_.data());
-    return {extent.norm2, zero ? 0 : extent.peak / kQueryUnits * gain, span};
+    return {extent.norm2, zero ? 0 : extent.peak / kQueryUnits * gain(context.codec), span};
 }
 
 SignTables ListQuery::tabulate(
@@ -98,14 +101,13 @@ void ListQuery::centre(const ScanContext& context, bool with_tables) {
         tables_ = tabulate(context, rounded, own_tables_.data());
     }
     // Twice the first pass's margin: a few more exact scores cost little.
-    const float times = cost_per_product(context.codec);
     const float error = kOneBitBound / float(2 << layout.magnitude_bits);
-    doubt_ = 2 * margin_ * (times * std::sqrt(rounded.norm2)) * error;
+    doubt_ = 2 * margin_ * (cost_per_product(context.codec) * std::sqrt(rounded.norm2)) * error;
     if (plain_) {
         // The first pass stays centred, and its margin also covers the plain estimator's own error.
         rounded = round(context, 0);
-        const float gain = times / std::sqrt(float(layout.d));
-        const float own = context.settings.cascade_margin * gain * error * std::sqrt(rounded.norm2);
+        const float own = context.settings.cascade_margin * gain(context.codec) * error *
+                          std::sqrt(rounded.norm2);
         tables_.unbiased -= own;
         doubt_ += 2 * own;
     }

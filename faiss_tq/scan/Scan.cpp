@@ -15,7 +15,7 @@ namespace {
 constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
 constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
 constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
-// A longer list gains more from its own tables, in codes that it need not score, than they cost.
+// Shared tables save a fixed time for each list, and their wider margin costs some for each code.
 constexpr size_t kShortList = 2 * kPageRows;
 constexpr uint8_t kUnasked = 2;
 
@@ -131,10 +131,8 @@ void Scan::scan_list(const Stop& stop, const Stop& next) {
     if (corpus_->filtered) {
         verdicts_.assign(list_->size(), kUnasked);
     }
-    if (context_->codec.inner_product && context_->settings.cascade) {
-        summary_ = list_->summary();
-    }
-    const bool shares = !shared_.empty() && summary_.orthogonal && list_->size() <= kShortList;
+    const bool shares =
+            !shared_.empty() && list_->size() <= kShortList && list_->summary().orthogonal;
     const Anchor anchor(*context_, corpus_->anchor(list_no_));
     const size_t padded_d = context_->codec.layout.padded_d;
     const uint8_t* after = next.head ? next.head : list_->page(0).signs;
@@ -176,9 +174,10 @@ void Scan::scan_list(const Stop& stop, const Stop& next) {
 
 void Scan::first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following) {
     const Kernel& kernel = context_->kernel;
+    const float longest = context_->codec.inner_product ? list_->summary().longest : 0;
     const uint8_t* tables[kQueryGroup];
     for (size_t i = 0; i < lanes; i++) {
-        lanes_[i].query.aim(lanes_[i].results->limit(), summary_.longest);
+        lanes_[i].query.aim(lanes_[i].results->limit(), longest);
         tables[i] = lanes_[i].query.tables();
         lanes_[i].count = 0;
     }

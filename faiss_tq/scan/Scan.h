@@ -116,7 +116,6 @@ class Scan {
     Results* results_ = nullptr;
     const CodeList* list_ = nullptr;
     uint32_t list_no_ = 0;
-    CodeList::Summary summary_ = {}; ///< of the list, for a first pass by inner product
     ScanStats stats_;
 
     std::vector<SharedTables> shared_; ///< for each query, or empty if no list can use them

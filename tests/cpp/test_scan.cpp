@@ -47,7 +47,8 @@ struct Problem : Corpus {
             const size_t longest[kLists] = {1, 3, 40, 100, 300, trial % 5 == 0 ? 5000u : 600u};
             anchors.push_back(rotated(random.bells(codec.layout.d).data()));
             lists.emplace_back(pool);
-            fill(list_no, random.below(longest[list_no]), random.coin());
+            const bool some_paper = random.coin();
+            fill(list_no, random.below(longest[list_no]), some_paper);
             if (random.coin()) {
                 lend(lists.back());
             }
