@@ -15,6 +15,7 @@ _BUILDERS = {
     "photo-sift": ("photo_sift", "build", "angular", 10_000),
     "text": ("text", "build", "angular", 10_000),
     "fashion-mnist": ("fashion_mnist", "build", "euclidean", 10_000),
+    "minilm": ("minilm", "build", "angular", 5_000),
     "text-minilm": ("encoder_swap", "build_minilm", "angular", 1_000),
     "text-wordllama": ("encoder_swap", "build_wordllama", "angular", 1_000),
 }

@@ -1,0 +1,51 @@
+"""`minilm`: short dictionary sentences under all-MiniLM-L6-v2, in its quantized ONNX form."""
+
+from collections import defaultdict
+
+import numpy as np
+import onnxruntime
+from huggingface_hub import hf_hub_download
+from tokenizers import Tokenizer
+
+from bench.datasets.dataset import Vectors, first_occurrences, hold_out, normalized
+from bench.datasets.sentences import sentences
+
+MODEL = "Xenova/all-MiniLM-L6-v2"
+SIZE = 200_000
+MOST_WORDS = 12
+MOST_TOKENS = 20
+BATCH = 128
+
+
+def build(queries: int) -> tuple[Vectors, Vectors]:
+    """Return base vectors, in the order of the dictionaries, and held-out queries."""
+    pool = list(dict.fromkeys(s.lower() for s in sentences() if len(s.split()) <= MOST_WORDS))
+    base_rows, query_rows = hold_out(len(pool), queries, SIZE)
+    base = encode([pool[row] for row in base_rows])
+    return base[first_occurrences(base)], encode([pool[row] for row in query_rows])
+
+
+def encode(texts: list[str]) -> Vectors:
+    """Return 384 dimensions for each text: the mean of its tokens' states, at unit length."""
+    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
+    tokenizer.no_padding()
+    tokenizer.enable_truncation(MOST_TOKENS)
+    session = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model_quantized.onnx"))
+    tokens = [encoding.ids for encoding in tokenizer.encode_batch(texts)]
+
+    # A batch of texts of one length needs no padding.
+    by_length = defaultdict(list)
+    for row, ids in enumerate(tokens):
+        by_length[len(ids)].append(row)
+    vectors = np.empty((len(texts), 384), np.float32)
+    for rows in by_length.values():
+        for first in range(0, len(rows), BATCH):
+            batch = rows[first : first + BATCH]
+            ids_in = np.array([tokens[row] for row in batch], np.int64)
+            inputs = {
+                "input_ids": ids_in,
+                "attention_mask": np.ones_like(ids_in),
+                "token_type_ids": np.zeros_like(ids_in),
+            }
+            vectors[batch] = session.run(None, inputs)[0].mean(axis=1)
+    return normalized(vectors)
