@@ -2,31 +2,18 @@
 
 #include <functional>
 #include <memory>
-#include <vector>
 
 #include <faiss/IndexIVF.h>
 
 #include <faiss_tq/codec/Codec.h>
-#include <faiss_tq/index/Centroids.h>
 #include <faiss_tq/index/Health.h>
-#include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/TQInvertedLists.h>
 #include <faiss_tq/index/TQSettings.h>
 #include <faiss_tq/index/VectorSource.h>
-#include <faiss_tq/scan/HeldVectors.h>
 
 namespace faiss_tq {
 
-/// What an adaptive index keeps beside its lists and their CellStates.
-struct AdaptiveState {
-    /// The nlist that was asked for. `nprobe` is a share of it.
-    size_t base_nlist = 0;
-    /// Arrivals and removals since the last upkeep.
-    size_t changes = 0;
-    /// An index that began without centroids holds all vectors exactly, until there is no room.
-    bool young = false;
-    HeldVectors held;
-};
+class Partition;
 
 /** An inverted file whose residuals are compressed by TurboQuant, so only its centroids are
  * trained.
@@ -35,7 +22,7 @@ struct AdaptiveState {
  * changes nothing, with one exception: an interrupted add to an adaptive index keeps the rows that
  * it had finished if one of their ids is in the index twice.
  */
-struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
+struct IndexIVFTQ : faiss::IndexIVF, IVFSettings {
     using idx_t = faiss::idx_t;
     using Progress = std::function<void(size_t done, size_t total)>;
 
@@ -54,13 +41,11 @@ struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
             size_t nlist,
             std::shared_ptr<const Codec> codec,
             bool adaptive);
+    ~IndexIVFTQ() override;
 
     const std::shared_ptr<const Codec> codec;
     /// Whether the index keeps its own partition fresh. `nlist` is then the present count of lists.
     const bool adaptive;
-    /// Refresh at the end of an add, once this many vectors have come since the last one; 0 is
-    /// never.
-    size_t refresh_every = 0;
 
     /** Clusters a sample of the vectors again and encodes them all against the new centroids.
      *
@@ -183,53 +168,9 @@ struct IndexIVFTQ : faiss::IndexIVF, TQSettings {
     void set_direct_map_type(faiss::DirectMap::Type type);
     void replace_invlists(faiss::InvertedLists* lists, bool own = false);
 
-    // Not part of the stable interface: the files of index/ share what follows, and none of the
-    // functions takes the lock.
-
-    mutable IndexLock lock;
-    mutable CentroidCache centroids;
-    Drift drift;
-    size_t added_since_refresh = 0;
-    AdaptiveState adaptation;
-    std::shared_ptr<const VectorSource> exact_source;
-    /// The quantizer that the last refresh replaced: a caller may still point to it.
-    std::unique_ptr<faiss::Index> replaced_quantizer;
-
-    /// `invlists` if they are in the scan's layout, and otherwise null.
-    TQInvertedLists* own_lists() const {
-        return dynamic_cast<TQInvertedLists*>(invlists);
-    }
-
-    /// Whether the quantizer holds nlist centroids.
-    bool has_centroids() const;
-    /// Throws unless the index is whole, and trained or adaptive.
-    void check_usable() const;
-    /// Throws if the index is adaptive, naming the operation.
-    void check_frozen(const char* operation) const;
-    /// Throws unless each of n list numbers is below nlist and at least `lowest`.
-    void check_lists(size_t n, const idx_t* list_nos, idx_t lowest) const;
-
-    /// How many lists a search visits: at most nlist, and a steady share of an adaptive index.
-    size_t lists_to_probe(size_t asked) const;
-    /// Writes the k nearest lists of n vectors, given both as they came and rotated.
-    std::shared_ptr<const Centroids> route(
-            size_t n,
-            const float* x,
-            const float* rotated,
-            size_t k,
-            idx_t* list_nos,
-            Routing how = {},
-            const faiss::SearchParameters* quantizer_params = nullptr) const;
-    /// Centroids that are right for n lists.
-    std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;
-    /// The rotated point that a list's codes are relative to.
-    const float* anchor(const Centroids& current, size_t list_no) const;
-    /// The rotated vector of an entry: its exact copy if one is held, or else its decoded code.
-    void read_entry(const Centroids& current, size_t list_no, size_t offset, float* rotated) const;
-    /// `read_entry`, rotated back to d floats.
-    void reconstruct_entry(const Centroids& current, size_t list_no, size_t offset, float* x) const;
-    /// Gives a flat quantizer n new centroids, on a private copy if it is not ours. Sets nlist.
-    void replace_centroids(size_t n, const float* x);
+ private:
+    friend class Partition;
+    const std::unique_ptr<Partition> partition_;
 };
 
 } // namespace faiss_tq

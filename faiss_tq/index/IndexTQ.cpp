@@ -191,8 +191,8 @@ void IndexTQ::scan(
                 }
                 FlatCorpus corpus(*this, params ? params->sel : nullptr);
                 batch->scan.run(
-                        context, corpus, count, batch->rotated.data(), batch->probes.data(), 1,
-                        batch->results.data());
+                        context, corpus, count, batch->rotated.data(), batch->probes.data(),
+                        StopRule(1), batch->results.data());
                 for (size_t i = 0; i < count; i++) {
                     emit(first + i, batch->results[i].sorted());
                 }

@@ -136,4 +136,11 @@ void TQInvertedLists::permute_invlists(const idx_t* map) {
     cells.swap(new_cells);
 }
 
+void TQInvertedLists::swap(TQInvertedLists& other) noexcept {
+    std::swap(nlist, other.nlist);
+    pool.swap(other.pool);
+    lists.swap(other.lists);
+    cells.swap(other.cells);
+}
+
 } // namespace faiss_tq

@@ -7,7 +7,7 @@
 
 #include <faiss/invlists/InvertedLists.h>
 
-#include <faiss_tq/index/CellState.h>
+#include <faiss_tq/index/partition/CellState.h>
 #include <faiss_tq/scan/CodeList.h>
 
 namespace faiss_tq {
@@ -48,6 +48,9 @@ struct TQInvertedLists : faiss::InvertedLists {
 
     /// List i becomes what list map[i] was, as in faiss::ArrayInvertedLists.
     void permute_invlists(const faiss::idx_t* map);
+
+    /// Exchanges all contents with lists of the same layout.
+    void swap(TQInvertedLists& other) noexcept;
 
  private:
     /// Throws unless the list exists and has at least `rows` entries.

@@ -18,7 +18,15 @@ struct TQSettings : ScanSettings {
     bool fit_scale = true;
 };
 
-/// Replaces all of the index's search settings for one call. IndexTQ takes it too.
+/// The same, for an IndexIVFTQ.
+struct IVFSettings : TQSettings {
+    /// Refresh at the end of an add, once this many vectors have come since the last one; 0 is
+    /// never.
+    size_t refresh_every = 0;
+};
+
+/// Replaces `cascade`, `cascade_margin`, `estimator` and `taper` for one call. IndexTQ takes it
+/// too.
 struct SearchParametersIVFTQ : faiss::SearchParametersIVF, ScanSettings {};
 
 } // namespace faiss_tq

@@ -5,6 +5,7 @@
 
 #include <faiss/impl/FaissException.h>
 
+#include <faiss_tq/index/settings_table.h>
 #include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq {
@@ -64,7 +65,7 @@ ScanContext scan_context(
         const Codec& codec, const ScanSettings& own, const faiss::SearchParameters* params) {
     const auto* given = dynamic_cast<const SearchParametersIVFTQ*>(params);
     const ScanSettings settings = given ? *given : own;
-    settings.check();
+    check_settings(settings);
     return {codec, active_kernel(), settings};
 }
 

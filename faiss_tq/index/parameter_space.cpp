@@ -1,44 +1,23 @@
 #include <faiss_tq/index/parameter_space.h>
 
-#include <faiss/impl/FaissException.h>
+#include <faiss_tq/index/settings_table.h>
 
 namespace faiss_tq {
 
-namespace {
-
-bool zero_or_one(const std::string& name, double value, const char* choices) {
-    if (value != 0 && value != 1) {
-        throw faiss::FaissException(name + " is " + std::to_string(value) + "; use " + choices);
-    }
-    return value == 1;
-}
-
-} // namespace
-
 bool set_scan_setting(ScanSettings& settings, const std::string& name, double value) {
-    if (name == "cascade") {
-        settings.cascade = zero_or_one(name, value, "0 or 1");
-    } else if (name == "taper") {
-        settings.taper = zero_or_one(name, value, "0 or 1");
-    } else if (name == "estimator") {
-        settings.estimator =
-                Estimator(zero_or_one(name, value, "ESTIMATOR_CENTRED (0) or ESTIMATOR_PLAIN (1)"));
-    } else if (name == "cascade_margin") {
-        ScanSettings trial;
-        trial.cascade_margin = float(value);
-        trial.check();
-        settings.cascade_margin = trial.cascade_margin;
-    } else {
-        return false;
+    const NamedSettings named(settings, Setting::Scope::search);
+    if (named.has(name)) {
+        named.set(name, value);
     }
-    return true;
+    return named.has(name);
 }
 
 void ParameterSpace::set_index_parameter(
         faiss::Index* index, const std::string& name, double value) const {
-    auto* settings = dynamic_cast<ScanSettings*>(index);
-    if (!settings || !set_scan_setting(*settings, name, value)) {
-        // FAISS calls back here for the index inside each wrapper.
+    if (dynamic_cast<TQSettings*>(index) && NamedSettings(*index).has(name)) {
+        NamedSettings(*index).set(name, value);
+    } else {
+        // FAISS calls back here for the index inside each wrapper, and refuses an unknown name.
         faiss::ParameterSpace::set_index_parameter(index, name, value);
     }
 }

@@ -8,7 +8,7 @@
 
 namespace faiss_tq {
 
-/// faiss::ParameterSpace, which also sets the fields of ScanSettings on a TQ index, inside
+/// faiss::ParameterSpace, which also sets the settings of a TQ index, inside
 /// any wrapper that FAISS looks into.
 struct ParameterSpace : faiss::ParameterSpace {
     using faiss::ParameterSpace::set_index_parameter;

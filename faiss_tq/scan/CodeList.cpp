@@ -146,10 +146,25 @@ void CodeList::set(size_t offset, int64_t id, const uint8_t* code) {
     page(offset / kPageRows).set(offset % kPageRows, code);
 }
 
-void CodeList::copy(size_t from, size_t to) {
-    uint8_t code[kMaxDimension + sizeof(CodeScalars)];
-    get(from, code);
-    set(to, id(from), code);
+void CodeList::cut(size_t offset) {
+    reserve(size_);
+    if (const size_t last = size_ - 1; offset != last) {
+        uint8_t code[kMaxDimension + sizeof(CodeScalars)];
+        get(last, code);
+        set(offset, id(last), code);
+    }
+    summary_.store(kUnknown, kRelaxed);
+    ids_.pop_back();
+    size_--;
+}
+
+void CodeList::trim() noexcept {
+    if (size_ == 0) {
+        *this = CodeList(pool_);
+    }
+    while (!lender_ && pages_.size() > page_count()) {
+        drop_last_page();
+    }
 }
 
 void CodeList::resize(size_t n) {
@@ -167,9 +182,7 @@ void CodeList::resize(size_t n) {
     summary_.store(kUnknown, kRelaxed);
     size_ = n;
     ids_.resize(n);
-    while (pages_.size() > page_count()) {
-        drop_last_page();
-    }
+    trim();
 }
 
 void CodeList::append_page(const uint8_t* data, size_t rows, const int64_t* ids) {
@@ -195,6 +208,16 @@ void CodeList::borrow(
         view.pages_.push_back(const_cast<uint8_t*>(pages) + first * pool_->layout.code_size);
     }
     swap(view);
+}
+
+void reserve_appends(std::vector<CodeList>& lists, std::vector<int64_t> list_nos) {
+    std::sort(list_nos.begin(), list_nos.end());
+    for (auto run = std::lower_bound(list_nos.begin(), list_nos.end(), 0); run != list_nos.end();) {
+        const auto end = std::upper_bound(run, list_nos.end(), *run);
+        CodeList& list = lists[size_t(*run)];
+        list.reserve(list.size() + size_t(end - run));
+        run = end;
+    }
 }
 
 } // namespace faiss_tq

@@ -71,8 +71,10 @@ class CodeList {
     void reserve(size_t n);
     void append(int64_t id, const uint8_t* code);
     void set(size_t offset, int64_t id, const uint8_t* code);
-    /// Overwrites the entry at `to` with the one at `from`.
-    void copy(size_t from, size_t to);
+    /// Takes an entry out, by moving the last one over it. The room that was reserved stays.
+    void cut(size_t offset);
+    /// Gives back the pages that hold no code.
+    void trim() noexcept;
     /// New entries are zero.
     void resize(size_t n);
 
@@ -108,5 +110,8 @@ class CodeList {
     std::unique_ptr<uint8_t[]> short_page_; ///< holds the last page, if that is not full size
     std::shared_ptr<const void> lender_;
 };
+
+/// Makes room for one more code in the list that each of `list_nos` names, unless it is negative.
+void reserve_appends(std::vector<CodeList>& lists, std::vector<int64_t> list_nos);
 
 } // namespace faiss_tq

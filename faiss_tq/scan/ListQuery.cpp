@@ -102,14 +102,15 @@ void ListQuery::centre(const ScanContext& context, bool with_tables) {
     }
     // Twice the first pass's margin: a few more exact scores cost little.
     const float error = kOneBitBound / float(2 << layout.magnitude_bits);
-    doubt_ = 2 * margin_ * (cost_per_product(context.codec) * std::sqrt(rounded.norm2)) * error;
+    error_bound_ =
+            2 * margin_ * (cost_per_product(context.codec) * std::sqrt(rounded.norm2)) * error;
     if (plain_) {
         // The first pass stays centred, and its margin also covers the plain estimator's own error.
         rounded = round(context, 0);
         const float own = context.settings.cascade_margin * gain(context.codec) * error *
                           std::sqrt(rounded.norm2);
         tables_.unbiased -= own;
-        doubt_ += 2 * own;
+        error_bound_ += 2 * own;
     }
     per_level_dot_ = -rounded.unit / Codec::kLevelUnits;
     centred_ = true;

@@ -111,8 +111,8 @@ class ListQuery {
     }
 
     /// How far the exact cost of a code is unlikely to lie below `cost`.
-    float doubt(const CodeScalars& scalars) const {
-        return scalars.norm * doubt_;
+    float error_bound(const CodeScalars& scalars) const {
+        return scalars.norm * error_bound_;
     }
 
  private:
@@ -134,8 +134,8 @@ class ListQuery {
     SignTables tables_;
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
-    float margin_ = 0; ///< the cascade's margin, over the root of d
-    float doubt_ = 0;  ///< for each unit of a code's norm
+    float margin_ = 0;      ///< the cascade's margin, over the root of d
+    float error_bound_ = 0; ///< for each unit of a code's norm
     bool plain_ = false;
     bool centred_ = false;
 };

@@ -156,18 +156,18 @@ void Router::partition(
     const float safe = below - query.slack, hopeless = above + query.slack;
 
     scratch.others.resize(2 * n);
-    uint32_t *doubtful = scratch.others.data(), *far = doubtful + n;
-    size_t near_count = 0, doubtful_count = 0, far_count = 0;
+    uint32_t *borderline = scratch.others.data(), *far = borderline + n;
+    size_t near_count = 0, borderline_count = 0, far_count = 0;
     for (size_t i = 0; i < n; i++) {
-        picked[near_count] = doubtful[doubtful_count] = far[far_count] = picked[i];
+        picked[near_count] = borderline[borderline_count] = far[far_count] = picked[i];
         near_count += costs[i] < safe;
         far_count += costs[i] > hopeless;
-        doubtful_count = i + 1 - near_count - far_count;
+        borderline_count = i + 1 - near_count - far_count;
     }
-    if (near_count + doubtful_count > k) {
-        sort_exactly(x, doubtful, doubtful_count, scratch);
+    if (near_count + borderline_count > k) {
+        sort_exactly(x, borderline, borderline_count, scratch);
     }
-    std::copy_n(far, far_count, std::copy_n(doubtful, doubtful_count, picked + near_count));
+    std::copy_n(far, far_count, std::copy_n(borderline, borderline_count, picked + near_count));
 }
 
 size_t Router::taper(

@@ -6,7 +6,6 @@
 #include <numeric>
 
 #include <faiss_tq/scan/cutoff.h>
-#include <faiss_tq/scan/rounds.h>
 
 namespace faiss_tq {
 
@@ -27,7 +26,7 @@ ScanStats Scan::run(
         size_t n,
         const float* queries,
         const Probe* probes,
-        size_t nprobe,
+        const StopRule& rule,
         Results* results) {
     context_ = &context;
     corpus_ = &corpus;
@@ -35,9 +34,23 @@ ScanStats Scan::run(
     results_ = results;
     stats_ = {};
     offer_tables(n);
-    plan_stops(n, probes, nprobe);
-    for (const Stop* stop = stops_.data(); stop->count > 0; stop++) {
-        scan_list(*stop, stop[1]);
+    progress_.assign(n, {});
+    for (size_t begin = 0, end = 0; begin < rule.nprobe; begin = end) {
+        end = rule.round_end(begin);
+        round_.clear();
+        for (size_t i = 0; i < n; i++) {
+            for (size_t rank = begin; rank < end; rank++) {
+                const Probe& probe = probes[i * rule.nprobe + rank];
+                if (const uint32_t rows =
+                            rule.rows(corpus, probe, rank, results[i], progress_[i])) {
+                    round_.push_back({probe.list_no, uint32_t(i), rows});
+                }
+            }
+        }
+        plan_stops();
+        for (const Stop* stop = stops_.data(); stop->count > 0; stop++) {
+            scan_list(*stop, stop[1]);
+        }
     }
     return stats_;
 }
@@ -57,36 +70,17 @@ void Scan::offer_tables(size_t n) {
     }
 }
 
-// Adds the stops of the rounds up to rank `end`.
-void Scan::plan_rounds(size_t n, const Probe* probes, size_t nprobe, size_t end) {
-    const size_t begin = round_begin(end);
-    if (begin > 0) {
-        plan_rounds(n, probes, nprobe, begin);
-    }
-    round_.clear();
-    for (size_t i = 0; i < n; i++) {
-        for (size_t rank = begin; rank < end; rank++) {
-            if (const Probe& probe = probes[i * nprobe + rank]; probe.rows > 0) {
-                round_.push_back({probe.list_no, uint32_t(i), probe.rows});
-            }
-        }
-    }
-    const size_t first = visits_.size();
-    append_round();
-    for (size_t i = first; i < visits_.size(); i++) {
-        if (i == first || visits_[i].list_no != visits_[i - 1].list_no) {
+void Scan::plan_stops() {
+    sort_round();
+    stops_.clear();
+    for (size_t i = 0; i < visits_.size(); i++) {
+        if (i == 0 || visits_[i].list_no != visits_[i - 1].list_no) {
             const CodeList* list = corpus_->peek(visits_[i].list_no);
             prefetch(list, list ? sizeof(CodeList) : 0);
             stops_.push_back({i, 0, list});
         }
         stops_.back().count++;
     }
-}
-
-void Scan::plan_stops(size_t n, const Probe* probes, size_t nprobe) {
-    visits_.clear();
-    stops_.clear();
-    plan_rounds(n, probes, nprobe, nprobe);
     // In a loop of their own, so that the cache misses overlap.
     for (Stop& stop : stops_) {
         if (stop.list != nullptr && stop.list->size() > 0) {
@@ -96,7 +90,7 @@ void Scan::plan_stops(size_t n, const Probe* probes, size_t nprobe) {
     stops_.push_back({visits_.size(), 0, nullptr});
 }
 
-void Scan::append_round() {
+void Scan::sort_round() {
     size_t lists = 0;
     for (const Visit& visit : round_) {
         lists = std::max<size_t>(lists, visit.list_no + 1);
@@ -105,16 +99,15 @@ void Scan::append_round() {
         std::sort(round_.begin(), round_.end(), [](const Visit& a, const Visit& b) {
             return a.list_no < b.list_no;
         });
-        visits_.insert(visits_.end(), round_.begin(), round_.end());
+        visits_.swap(round_);
         return;
     }
     starts_.assign(lists + 1, 0);
-    starts_[0] = uint32_t(visits_.size());
     for (const Visit& visit : round_) {
         starts_[visit.list_no + 1]++;
     }
     std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-    visits_.resize(visits_.size() + round_.size());
+    visits_.resize(round_.size());
     for (const Visit& visit : round_) {
         visits_[starts_[visit.list_no]++] = visit;
     }
@@ -231,7 +224,7 @@ void Scan::second_pass(Lane& lane, size_t first, size_t rows) {
         lane.bounds[i] = lane.bounds[lane.picked[i]];
     }
     const Kernel& kernel = context_->kernel;
-    lane.pardon = kBelowAll;
+    lane.max_admitted_bound = kBelowAll;
     size_t count = lane.count, few = std::max<size_t>(lane.results->k(), 4);
     if (count / 3 <= few || !context_->settings.cascade) {
         std::iota(chosen_, chosen_ + count, 0);
@@ -272,8 +265,8 @@ inline float Scan::cost_of(const Lane& lane, size_t first, size_t row, int64_t l
     const CodeScalars scalars = pages_[row / kPageRows].scalars(row % kPageRows);
     const float cost = lane.query.cost(level_dot, scalars);
     // A held copy is several cache misses away, so its code rules it out if it can.
-    if (!scalars.held() ||
-        (context_->settings.cascade && cost - lane.query.doubt(scalars) > lane.results->limit())) {
+    if (!scalars.held() || (context_->settings.cascade &&
+                            cost - lane.query.error_bound(scalars) > lane.results->limit())) {
         return cost;
     }
     const float* exact = corpus_->exact(list_->id(first + row));
@@ -313,7 +306,7 @@ void Scan::score(Lane& lane, size_t first, size_t count, bool prefetched) {
             const float cost = cost_of(lane, first, row, dots[i]);
             if (cost <= results.limit() &&
                 results.offer({cost, list_no_, uint32_t(offset), list_->id(offset)})) {
-                lane.pardon = std::max(lane.pardon, lane.bounds[group[i]]);
+                lane.max_admitted_bound = std::max(lane.max_admitted_bound, lane.bounds[group[i]]);
                 stats_.updates++;
             }
         }

@@ -5,37 +5,12 @@
 #include <cstdint>
 #include <vector>
 
-#include <faiss_tq/scan/CodeList.h>
+#include <faiss_tq/scan/Corpus.h>
 #include <faiss_tq/scan/ListQuery.h>
 #include <faiss_tq/scan/Results.h>
+#include <faiss_tq/scan/StopRule.h>
 
 namespace faiss_tq {
-
-/// What one thread's scan reads.
-struct Corpus {
-    /// Whether `admits` can say no.
-    bool filtered = false;
-
-    /// The list, valid until the next call.
-    virtual const CodeList& open(size_t list_no) = 0;
-    /// The list if it can be had for free, to prefetch from; or null.
-    virtual const CodeList* peek(size_t list_no) const = 0;
-    /// The rotated point that the list's codes are relative to.
-    virtual const float* anchor(size_t list_no) const = 0;
-    virtual bool admits(int64_t id) const = 0;
-    /// The rotated copy of a held vector, or null.
-    virtual const float* exact(int64_t id) const = 0;
-
-    virtual ~Corpus() = default;
-};
-
-/// A list that a query visits.
-struct Probe {
-    static constexpr uint32_t kWhole = UINT32_MAX;
-
-    uint32_t list_no;
-    uint32_t rows; ///< how many of its first codes count; 0 skips the probe
-};
 
 struct ScanStats {
     size_t lists = 0;    ///< visits to lists that are not empty
@@ -54,15 +29,15 @@ struct ScanStats {
  */
 class Scan {
  public:
-    /// Offers the codes of probes[i * nprobe ...] to results[i], for n rotated queries. The probes
-    /// are nearest first, as far as rounds.h tells them apart.
+    /// Offers the codes of probes[i * rule.nprobe ...] to results[i], for n rotated queries. The
+    /// probes are nearest first, as far as rounds.h tells them apart.
     ScanStats run(
             const ScanContext& context,
             Corpus& corpus,
             size_t n,
             const float* queries,
             const Probe* probes,
-            size_t nprobe,
+            const StopRule& rule,
             Results* results);
 
  private:
@@ -86,12 +61,13 @@ class Scan {
         const float* rotated;
         Results* results;
         size_t rows;
-        size_t count; ///< of `picked`
-        float pardon; ///< the highest bound of a code of this run that entered the results
+        size_t count;             ///< of `picked`
+        float max_admitted_bound; ///< the highest bound of a code of this run that entered the
+                                  ///< results
 
         /// A twin of a code that entered has its bound, and must be scored to settle the tie.
         float bar() const {
-            return std::max(results->limit(), pardon);
+            return std::max(results->limit(), max_admitted_bound);
         }
 
         alignas(kCacheLine) float bounds[kRunRows];
@@ -99,9 +75,8 @@ class Scan {
     };
 
     void offer_tables(size_t n);
-    void plan_stops(size_t n, const Probe* probes, size_t nprobe);
-    void plan_rounds(size_t n, const Probe* probes, size_t nprobe, size_t end);
-    void append_round();
+    void plan_stops();
+    void sort_round();
     void scan_list(const Stop& stop, const Stop& next);
     void first_pass(size_t lanes, size_t first, size_t rows, const uint8_t* following);
     void second_pass(Lane& lane, size_t first, size_t rows);
@@ -120,7 +95,8 @@ class Scan {
 
     std::vector<SharedTables> shared_; ///< for each query, or empty if no list can use them
     AlignedVector<uint8_t> shared_room_;
-    std::vector<Visit> visits_, round_;
+    std::vector<StopRule::Progress> progress_;
+    std::vector<Visit> round_, visits_; ///< by query, and by list
     std::vector<uint32_t> starts_;
     std::vector<Page> pages_; ///< of the run
     std::vector<float> minima_;

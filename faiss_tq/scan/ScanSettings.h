@@ -13,14 +13,11 @@ enum Estimator : int {
 struct ScanSettings {
     /// Score with all bits only the codes whose signs leave them a chance.
     bool cascade = true;
-    /// The benefit of the doubt that each code gets, in deviations of the first pass's error.
+    /// What is taken off a code's first estimate, in deviations of its error.
     float cascade_margin = 2.25f;
     Estimator estimator = ESTIMATOR_CENTRED;
     /// Let a query probe fewer than nprobe lists where its nearest centroids stand out (taper.h).
     bool taper = false;
-
-    /// Throws std::invalid_argument for a value out of range.
-    void check() const;
 };
 
 } // namespace faiss_tq

@@ -23,8 +23,8 @@ float least_above(const float* values, size_t n, float limit) {
 
 } // namespace
 
-size_t tapered_count(const float* costs, size_t n, size_t k, float nearest, float doubt) {
-    const float budget = float(k) / 16, start = extremes(costs, n).below + doubt;
+size_t tapered_count(const float* costs, size_t n, size_t k, float nearest, float slack) {
+    const float budget = float(k) / 16, start = extremes(costs, n).below + slack;
     // `share` is 1 - D(1) / D(r), for a centroid whose cost is `limit`.
     auto affordable = [&](float limit, float share) {
         return float(count_up_to(costs, n, limit)) * share * share <= budget;

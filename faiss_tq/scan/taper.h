@@ -15,9 +15,9 @@ namespace faiss_tq {
  *
  * @param costs    of n centroids in any order, the k nearest among them; each is D plus a constant
  * @param nearest  D(1)
- * @param doubt    by how much rounding may have stretched the gap between two costs
+ * @param slack    by how much rounding may have stretched the gap between two costs
  */
-size_t tapered_count(const float* costs, size_t n, size_t k, float nearest, float doubt);
+size_t tapered_count(const float* costs, size_t n, size_t k, float nearest, float slack);
 
 /// What stands for D under inner product: zero for a query that points the centroid's way, and half
 /// the squared distance if both have unit length.

@@ -4,9 +4,9 @@
 
 #include <faiss/impl/FaissException.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/parameter_space.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq::python {
@@ -16,13 +16,6 @@ namespace {
 const Codec& codec_of(const faiss::Index* index) {
     auto* ivf = dynamic_cast<const IndexIVFTQ*>(index);
     return *(ivf ? ivf->codec : dynamic_cast<const IndexTQ&>(*index).codec);
-}
-
-double read_setting(const ScanSettings& settings, const std::string& name) {
-    if (name == "cascade" || name == "taper") {
-        return name == "cascade" ? settings.cascade : settings.taper;
-    }
-    return name == "estimator" ? double(settings.estimator) : settings.cascade_margin;
 }
 
 } // namespace
@@ -72,44 +65,12 @@ std::string spelling(const faiss::Index* index) {
     return codec_of(index).spelling();
 }
 
-bool fit_scale(const faiss::Index* index) {
-    return dynamic_cast<const TQSettings&>(*index).fit_scale;
-}
-
-void set_fit_scale(faiss::Index* index, bool fit) {
-    dynamic_cast<TQSettings&>(*index).fit_scale = fit;
-}
-
-double scan_setting(const faiss::Index* index, const std::string& name) {
-    return read_setting(dynamic_cast<const ScanSettings&>(*index), name);
-}
-
-double scan_setting(const faiss::SearchParameters* params, const std::string& name) {
-    return read_setting(dynamic_cast<const ScanSettings&>(*params), name);
-}
-
-void set_scan_setting(faiss::Index* index, const std::string& name, double value) {
-    faiss_tq::set_scan_setting(dynamic_cast<ScanSettings&>(*index), name, value);
-}
-
-void set_scan_setting(faiss::SearchParameters* params, const std::string& name, double value) {
-    faiss_tq::set_scan_setting(dynamic_cast<ScanSettings&>(*params), name, value);
-}
-
 bool adaptive(const faiss::Index* index) {
     return dynamic_cast<const IndexIVFTQ&>(*index).adaptive;
 }
 
 size_t base_nlist(const faiss::Index* index) {
-    return dynamic_cast<const IndexIVFTQ&>(*index).adaptation.base_nlist;
-}
-
-size_t refresh_every(const faiss::Index* index) {
-    return dynamic_cast<const IndexIVFTQ&>(*index).refresh_every;
-}
-
-void set_refresh_every(faiss::Index* index, size_t vectors) {
-    dynamic_cast<IndexIVFTQ&>(*index).refresh_every = vectors;
+    return Partition::of(dynamic_cast<const IndexIVFTQ&>(*index)).tally().base_nlist;
 }
 
 void set_direct_map_type(faiss::Index* index, int type) {

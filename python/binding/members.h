@@ -33,20 +33,10 @@ int nbits(const faiss::Index* index);
 bool sign_refine(const faiss::Index* index);
 uint64_t seed(const faiss::Index* index);
 std::string spelling(const faiss::Index* index);
-bool fit_scale(const faiss::Index* index);
-void set_fit_scale(faiss::Index* index, bool fit);
-
-// Both kinds of index, and SearchParametersIVFTQ.
-double scan_setting(const faiss::Index* index, const std::string& name);
-double scan_setting(const faiss::SearchParameters* params, const std::string& name);
-void set_scan_setting(faiss::Index* index, const std::string& name, double value);
-void set_scan_setting(faiss::SearchParameters* params, const std::string& name, double value);
 
 // IndexIVFTQ.
 bool adaptive(const faiss::Index* index);
 size_t base_nlist(const faiss::Index* index);
-size_t refresh_every(const faiss::Index* index);
-void set_refresh_every(faiss::Index* index, size_t vectors);
 void set_direct_map_type(faiss::Index* index, int type);
 void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own);
 void search_and_return_codes(

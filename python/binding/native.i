@@ -12,6 +12,7 @@
 #include "calls.h"
 #include "interpreter.h"
 #include "members.h"
+#include "settings.h"
 %}
 
 // Deleting an owned proxy drops a reference to SWIG's shared table of types. Only the module that
@@ -98,3 +99,4 @@ struct ExactLinks;
 }
 
 %include "calls.h"
+%include "settings.h"

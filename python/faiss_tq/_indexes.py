@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from faiss_tq import _native
 from faiss_tq._dimension import check_dimension, checks_dimension
-from faiss_tq._settings import _ScanSettings
+from faiss_tq._settings import _ScanSettings, whole, with_settings
 from faiss_tq._sources import Source, fetcher
 
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
@@ -33,6 +33,7 @@ class Health:
     """Whether `refresh` would help."""
 
 
+@with_settings("index")
 class _TQIndex(_ScanSettings):
     """What both kinds of index have."""
 
@@ -40,6 +41,7 @@ class _TQIndex(_ScanSettings):
     ntotal: int
     metric_type: int
     this: Any
+    fit_scale: bool
 
     @property
     def nbits(self) -> int:
@@ -55,15 +57,6 @@ class _TQIndex(_ScanSettings):
     def seed(self) -> int:
         """The seed of the rotation."""
         return _native.seed(self)
-
-    @property
-    def fit_scale(self) -> bool:
-        """Whether a new vector takes the best of a few scales. False gives the paper's codes."""
-        return _native.fit_scale(self)
-
-    @fit_scale.setter
-    def fit_scale(self, fit: bool) -> None:
-        _native.set_fit_scale(self, bool(fit))
 
     def search(
         self, x: Any, k: int, *args: Any, **options: Any
@@ -114,7 +107,7 @@ class IndexTQ(_TQIndex, faiss.Index):
         seed: int = 1234,
     ) -> None:
         self.this = _native.new_flat(
-            integer(d), integer(nbits), bool(sign_refine), metric, _whole("seed", seed)
+            integer(d), integer(nbits), bool(sign_refine), metric, whole("seed", seed)
         ).this
 
     @property
@@ -134,6 +127,7 @@ class IndexTQ(_TQIndex, faiss.Index):
 
 
 @checks_dimension
+@with_settings("ivf")
 class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
     """An inverted file of TurboQuant residuals, spelled ``IVF1000,TQ4s``.
 
@@ -153,6 +147,8 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         training; `nlist` then follows the corpus, and `nprobe` keeps its share of the lists.
     """
 
+    refresh_every: int
+
     def __init__(
         self,
         quantizer: faiss.Index,
@@ -171,7 +167,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
             integer(nbits),
             bool(sign_refine),
             metric,
-            _whole("seed", seed),
+            whole("seed", seed),
             bool(adaptive),
         ).this
         self.referenced_objects: list[object] = [quantizer]
@@ -180,15 +176,6 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
     def adaptive(self) -> bool:
         """Whether the index keeps its own partition fresh."""
         return _native.adaptive(self)
-
-    @property
-    def refresh_every(self) -> int:
-        """`add` ends with a refresh once this many vectors have come since the last; 0 is never."""
-        return _native.refresh_every(self)
-
-    @refresh_every.setter
-    def refresh_every(self, vectors: int) -> None:
-        _native.set_refresh_every(self, _whole("refresh_every", vectors))
 
     def refresh(
         self,
@@ -211,7 +198,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         """
         _native.refresh(
             self,
-            0 if nlist is None else _whole("nlist", nlist, least=1),
+            0 if nlist is None else whole("nlist", nlist, least=1),
             None if source is None else fetcher(source, self.d),
             progress,
         )
@@ -253,9 +240,3 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         state = [f"nlist={self.nlist}"] if self.adaptive else []
         state.append(f"nprobe={self.nprobe}" if self.is_trained else "untrained")
         return self._describe(f"IVF{self._spelled_nlist()},{self._spelling()}", *state)
-
-
-def _whole(name: str, value: int, least: int = 0) -> int:
-    if not least <= integer(value) < 2**64:
-        raise ValueError(f"{name} is {value}; it must be from {least} to 2**64 - 1")
-    return integer(value)

@@ -1,6 +1,8 @@
-"""The settings of a search: on an index, or for one call."""
+"""Settings, as attributes of an index or for one call."""
 
-from typing import Any, Final
+from collections.abc import Callable
+from operator import index as integer
+from typing import Any, Final, TypeVar
 
 import faiss
 
@@ -9,51 +11,56 @@ from faiss_tq import _native
 ESTIMATOR_CENTRED: Final = 0
 ESTIMATOR_PLAIN: Final = 1
 
+_Class = TypeVar("_Class", bound=type)
 
+
+def setting_names(owner: object) -> list[str]:
+    """The settings that an index or a SearchParametersIVFTQ has, in the order of the table."""
+    return [name for name, *_ in _native.settings() if hasattr(type(owner), name)]
+
+
+def whole(name: str, value: int, least: int = 0) -> int:
+    """Check a count that must fit 64 bits."""
+    if not least <= integer(value) < 2**64:
+        raise ValueError(f"{name} is {value}; it must be from {least} to 2**64 - 1")
+    return integer(value)
+
+
+def with_settings(scope: str) -> Callable[[_Class], _Class]:
+    """Give a class an attribute for each setting of a scope in the extension's table."""
+
+    def decorate(cls: _Class) -> _Class:
+        for name, its_scope, default, meaning in _native.settings():
+            if its_scope == scope:
+                setattr(cls, name, _attribute(name, scope, default, meaning))
+        return cls
+
+    return decorate
+
+
+def _attribute(name: str, scope: str, default: float, meaning: str) -> property:
+    def read(owner: object) -> float:
+        return _native.setting(owner, name)
+
+    def write(owner: object, value: Any) -> None:
+        # A search setting takes any number, as it does from ParameterSpace.
+        if scope == "search" or isinstance(default, float):
+            value = float(value)
+        else:
+            value = bool(value) if isinstance(default, bool) else whole(name, value)
+        _native.set_setting(owner, name, value)
+
+    return property(read, write, doc=f"{meaning} Default {default}.")
+
+
+@with_settings("search")
 class _ScanSettings:
     """The attributes that both indexes and SearchParametersIVFTQ have."""
 
-    @property
-    def cascade(self) -> bool:
-        """Whether a first pass on the sign bits picks the codes to score in full. Default True."""
-        return bool(_native.scan_setting(self, "cascade"))
-
-    @cascade.setter
-    def cascade(self, on: bool) -> None:
-        _native.set_scan_setting(self, "cascade", float(on))
-
-    @property
-    def cascade_margin(self) -> float:
-        """The first pass's benefit of the doubt, in deviations of its error.
-
-        A larger margin is slower, and closer to a full scan.
-        """
-        return _native.scan_setting(self, "cascade_margin")
-
-    @cascade_margin.setter
-    def cascade_margin(self, deviations: float) -> None:
-        _native.set_scan_setting(self, "cascade_margin", float(deviations))
-
-    @property
-    def estimator(self) -> int:
-        """ESTIMATOR_CENTRED (the default, and more accurate) or the paper's ESTIMATOR_PLAIN."""
-        return int(_native.scan_setting(self, "estimator"))
-
-    @estimator.setter
-    def estimator(self, estimator: int) -> None:
-        _native.set_scan_setting(self, "estimator", float(estimator))
-
-    @property
-    def taper(self) -> bool:
-        """Whether a query stops short of `nprobe` lists where its nearest centroids stand out.
-
-        With `nprobe` raised by about half, that gives the same recall in less time. Default False.
-        """
-        return bool(_native.scan_setting(self, "taper"))
-
-    @taper.setter
-    def taper(self, on: bool) -> None:
-        _native.set_scan_setting(self, "taper", float(on))
+    cascade: bool
+    cascade_margin: float
+    estimator: int
+    taper: bool
 
 
 class SearchParametersIVFTQ(_ScanSettings, faiss.SearchParametersIVF):
@@ -74,8 +81,6 @@ class SearchParametersIVFTQ(_ScanSettings, faiss.SearchParametersIVF):
             setattr(self, name, value)
 
     def __repr__(self) -> str:
-        return (
-            f"SearchParametersIVFTQ(nprobe={self.nprobe}, cascade={self.cascade}, "
-            f"cascade_margin={self.cascade_margin:g}, estimator={self.estimator}, "
-            f"taper={self.taper})"
-        )
+        fields = [(name, getattr(self, name)) for name in ("nprobe", *setting_names(self))]
+        shown = (f"{n}={v:g}" if isinstance(v, float) else f"{n}={v}" for n, v in fields)
+        return f"SearchParametersIVFTQ({', '.join(shown)})"

@@ -93,9 +93,13 @@ void change(Random& random, const CodeLayout& layout, CodeList& list, Model& mod
         model[at] = draw_entry(random, layout);
         list.set(at, model[at].id, model[at].code.data());
     } else if (choice == 1 && n > 0) {
-        const size_t from = random.below(n), to = random.below(n);
-        model[to] = model[from];
-        list.copy(from, to);
+        const size_t at = random.below(n);
+        model[at] = model.back();
+        model.pop_back();
+        list.cut(at);
+        if (random.coin()) {
+            list.trim();
+        }
     } else if (choice == 2) {
         const size_t size = random.coin() ? random.below(n + 70) : kPageRows * random.below(3);
         model.resize(size, {0, std::vector<uint8_t>(layout.code_size)});

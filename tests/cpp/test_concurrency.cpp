@@ -19,10 +19,10 @@
 #include <faiss/impl/AuxIndexStructures.h>
 #include <faiss/impl/IDSelector.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/factory.h>
 #include <faiss_tq/index/io.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 #include "Random.h"
 
@@ -123,7 +123,7 @@ void save_and_check(const faiss::Index& index, int round) {
     expect((copy->ntotal - kLasting) % kBatch == 0, "a copy holds no part of a call");
     expect_found(*copy, round);
     if (const auto* ivf = dynamic_cast<const IndexIVFTQ*>(copy.get())) {
-        for (const CellState& cell : ivf->own_lists()->cells) {
+        for (const CellState& cell : Partition::of(*ivf).cells()) {
             expect(std::isfinite(cell.spread) && cell.spread >= 0, "a cell's spread is a size");
             expect(std::isfinite(cell.inflow) && cell.inflow > -1e-6f,
                    "a cell's inflow is a share");

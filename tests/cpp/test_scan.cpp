@@ -139,7 +139,7 @@ struct Problem : Corpus {
         }
         const ScanStats counted = scan->run(
                 {codec, kernel, settings}, *this, n, &queries[first * padded_d],
-                &probes[first * nprobe], nprobe, results.data());
+                &probes[first * nprobe], StopRule(nprobe), results.data());
         if (stats) {
             *stats = counted;
         }

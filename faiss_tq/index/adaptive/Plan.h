@@ -2,8 +2,8 @@
 
 #include <vector>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/adaptive/Points.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq {
 
@@ -16,21 +16,13 @@ struct Plan {
         bool dropped = false;    ///< all of its entries leave, and none comes
     };
 
-    /// Entries that leave one list, by rising offset, each with its new cell and code. That cell
-    /// may be the same one.
-    struct Departures {
-        std::vector<uint32_t> offsets, targets;
-        std::vector<uint8_t> codes;
-    };
-
     std::vector<Cell> cells;
     Points centres;                     ///< rotated, one for each cell
     std::vector<Departures> departures; ///< one for each list
     bool release = false;               ///< no code is marked as held afterwards
 };
 
-/// Carries a plan out, and keeps searches out only while it moves entries. All memory is reserved
-/// first, so if this throws, nothing has changed.
-void commit(IndexIVFTQ& index, Plan& plan);
+/// The change that carries a plan out.
+Reshape reshape_by(const Partition& partition, Plan plan);
 
 } // namespace faiss_tq

@@ -47,33 +47,35 @@ constexpr float kLeadGain = 0.025f;
 
 class Planner {
  public:
-    Planner(const IndexIVFTQ& index, size_t target, bool release)
-        : index_(index),
-          codec_(*index.codec),
-          lists_(index.own_lists()->lists),
-          before_(index.centroids.confirm_all(index, codec_)),
-          young_(index.adaptation.young),
+    Planner(const Partition& partition, size_t target, bool release)
+        : partition_(partition),
+          index_(partition.index),
+          codec_(partition.codec),
+          lists_(partition.own_lists()->lists),
+          before_(partition.all_centroids()),
+          holds_all_exactly_(partition.tally().holds_all_exactly),
           target_(target),
-          fair_(std::max(float(index.ntotal) / float(target), float(kSmallestCell))),
-          live_(index.nlist),
-          budget_(kReviewBudget * std::min(index.adaptation.changes, held_capacity(codec_.layout))),
-          reviews_(index.nlist),
+          fair_(std::max(float(partition.index.ntotal) / float(target), float(kSmallestCell))),
+          live_(partition.index.nlist),
+          budget_(kReviewBudget *
+                  std::min(partition.tally().changes, held_capacity(codec_.layout))),
+          reviews_(partition.index.nlist),
           plan_{{}, Points(codec_), {}, release} {
-        for (size_t list_no = 0; list_no < index.nlist; list_no++) {
-            plan_.cells.push_back({index.own_lists()->cells[list_no]});
+        for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
+            plan_.cells.push_back({partition.cells()[list_no]});
             plan_.centres.push_back((*before_)[list_no]);
         }
     }
 
     Plan run() {
         update_inflows();
-        if (plan_.release && !young_) {
+        if (plan_.release && !holds_all_exactly_) {
             make_cells_for_held();
         }
         drop_small_lists();
         review_changed_lists();
         follow_arrivals();
-        reassign(index_, *before_, reviews_, plan_);
+        reassign(partition_, *before_, reviews_, plan_);
         return std::move(plan_);
     }
 
@@ -108,12 +110,12 @@ class Planner {
     // The entries of a list from `first` on.
     Points read(size_t list_no, size_t first) const {
         Points points(codec_, lists_[list_no].size() - first);
-        const float* anchor = index_.anchor(*before_, list_no);
+        const float* anchor = partition_.anchor(*before_, list_no);
         std::vector<uint8_t> code(index_.code_size);
         for (size_t i = 0; i < points.size(); i++) {
             lists_[list_no].get(first + i, code.data());
             if (codec_.layout.scalars(code.data()).held()) {
-                index_.read_entry(*before_, list_no, first + i, points[i]);
+                partition_.read(*before_, Place::at(list_no, first + i), points[i]);
             } else {
                 codec_.decode(code.data(), anchor, points[i]);
             }
@@ -125,7 +127,7 @@ class Planner {
     Group settled_entries(size_t list_no, size_t first) const {
         Group settled;
         for (size_t offset = first; offset < lists_[list_no].size(); offset++) {
-            if (young_ || !lists_[list_no].scalars(offset).held()) {
+            if (holds_all_exactly_ || !lists_[list_no].scalars(offset).held()) {
                 settled.push_back(uint32_t(offset - first));
             }
         }
@@ -189,7 +191,7 @@ class Planner {
             for (const uint32_t offset : held_entries(lists_[list_no])) {
                 const float norm = lists_[list_no].scalars(offset).norm;
                 points.push_back(codec_.origin());
-                index_.read_entry(*before_, list_no, offset, points[points.size() - 1]);
+                partition_.read(*before_, Place::at(list_no, offset), points[points.size() - 1]);
                 residuals.push_back(norm * norm);
             }
         }
@@ -275,7 +277,7 @@ class Planner {
             const bool overgrown =
                     float(settled.size()) >= split_size(list_no) && !all_equal(points, settled);
             if (!overgrown || lead(list_no, points, settled) || !split(list_no, points, settled)) {
-                fit(list_no, points, settled, young_);
+                fit(list_no, points, settled, holds_all_exactly_);
             }
         }
     }
@@ -322,7 +324,7 @@ class Planner {
     // latest and anchored a little ahead of them. The list's tail stands for the latest: removals
     // and moves blur that, and a wrong guess costs one list.
     bool lead(size_t list_no, const Points& points, const Group& settled) {
-        if (young_) {
+        if (holds_all_exactly_) {
             return false;
         }
         const Group recent(
@@ -361,16 +363,17 @@ class Planner {
             const size_t cell_no = i == 0 ? list_no : add_cell();
             plan_.cells[cell_no].state = parent;
             plan_.cells[cell_no].state.inflow *= float(parts[i].size()) / float(points.size());
-            fit(cell_no, points, parts[i], young_);
+            fit(cell_no, points, parts[i], holds_all_exactly_);
         }
         return true;
     }
 
+    const Partition& partition_;
     const IndexIVFTQ& index_;
     const Codec& codec_;
     const std::vector<CodeList>& lists_;
     const std::shared_ptr<const Centroids> before_;
-    const bool young_; ///< every vector is held, so encoding it again costs nothing
+    const bool holds_all_exactly_; ///< every vector is held, so encoding it again costs nothing
     const size_t target_;
     const float fair_; ///< a list's fair share of the vectors
     size_t live_;      ///< cells that are not dropped
@@ -382,8 +385,8 @@ class Planner {
 
 } // namespace
 
-Plan plan_upkeep(const IndexIVFTQ& index, size_t target, bool release) {
-    return Planner(index, target, release).run();
+Plan plan_upkeep(const Partition& partition, size_t target, bool release) {
+    return Planner(partition, target, release).run();
 }
 
 } // namespace faiss_tq

@@ -13,6 +13,6 @@ namespace faiss_tq {
  * @param target   the number of lists to tend to
  * @param release  make cells for the held vectors, and encode them for good
  */
-Plan plan_upkeep(const IndexIVFTQ& index, size_t target, bool release);
+Plan plan_upkeep(const Partition& partition, size_t target, bool release);
 
 } // namespace faiss_tq

@@ -63,11 +63,12 @@ std::vector<uint32_t> live_cells(const Plan& plan) {
 
 class Reassigner {
  public:
-    Reassigner(const IndexIVFTQ& index, const Centroids& before, Plan& plan)
-        : index_(index),
-          codec_(*index.codec),
+    Reassigner(const Partition& partition, const Centroids& before, Plan& plan)
+        : partition_(partition),
+          index_(partition.index),
+          codec_(partition.codec),
           kernel_(active_kernel()),
-          lists_(*index.own_lists()),
+          lists_(*partition.own_lists()),
           before_(before),
           plan_(plan),
           all_(codec_, plan, live_cells(plan)) {}
@@ -100,7 +101,7 @@ class Reassigner {
         const Group held = held_entries(lists_.lists[list_no]);
         Points points(codec_, held.size());
         for (size_t i = 0; i < held.size(); i++) {
-            index_.read_entry(before_, list_no, held[i], points[i]);
+            partition_.read(before_, Place::at(list_no, held[i]), points[i]);
         }
         const std::vector<uint32_t> best = nearest_of_all(points);
         for (size_t i = 0; i < held.size(); i++) {
@@ -142,7 +143,7 @@ class Reassigner {
         if (cell == list_no && !recode) {
             return;
         }
-        Plan::Departures& leaving = plan_.departures[list_no];
+        Departures& leaving = plan_.departures[list_no];
         leaving.offsets.push_back(uint32_t(offset));
         leaving.targets.push_back(uint32_t(cell));
         leaving.codes.resize(leaving.codes.size() + index_.code_size);
@@ -155,6 +156,7 @@ class Reassigner {
         }
     }
 
+    const Partition& partition_;
     const IndexIVFTQ& index_;
     const Codec& codec_;
     const Kernel& kernel_;
@@ -167,14 +169,14 @@ class Reassigner {
 } // namespace
 
 void reassign(
-        const IndexIVFTQ& index, const Centroids& before, const Reviews& reviews, Plan& plan) {
+        const Partition& partition, const Centroids& before, const Reviews& reviews, Plan& plan) {
     plan.departures.resize(reviews.size());
     if (!plan.release && std::none_of(reviews.begin(), reviews.end(), [](const auto& points) {
             return points.has_value();
         })) {
         return;
     }
-    const Reassigner reassigner(index, before, plan);
+    const Reassigner reassigner(partition, before, plan);
     parallel_slices(reviews.size(), 4, [&](size_t first, size_t count) {
         for (size_t list_no = first; list_no < first + count; list_no++) {
             if (reviews[list_no] && reviews[list_no]->size() > 0) {

@@ -14,6 +14,7 @@ using Reviews = std::vector<std::optional<Points>>;
 /// Fills in a plan's departures, once its cells are final: those of the lists under review, and of
 /// the held vectors if the plan releases them. Every list that is dropped, or has a new anchor,
 /// must be under review.
-void reassign(const IndexIVFTQ& index, const Centroids& before, const Reviews& reviews, Plan& plan);
+void reassign(
+        const Partition& partition, const Centroids& before, const Reviews& reviews, Plan& plan);
 
 } // namespace faiss_tq

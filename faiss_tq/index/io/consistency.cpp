@@ -11,10 +11,11 @@
 #include <faiss/IndexRowwiseMinMax.h>
 
 #include <faiss_tq/codec/Float4.h>
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/io/format.h>
+#include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/settings_table.h>
 
 namespace faiss_tq::io {
 
@@ -42,29 +43,30 @@ bool is_rotated_vector(const std::vector<float>& x) {
 // Statistics, such as a cell's spread, only steer upkeep: no value of theirs is worth a failed
 // save.
 void check_adaptation(const IndexIVFTQ& index) {
-    const TQInvertedLists* lists = index.own_lists();
+    const Partition& partition = Partition::of(index);
+    const TQInvertedLists* lists = partition.own_lists();
     require(lists != nullptr && index.by_residual && is_plain_flat(*index.quantizer) &&
                     index.quantizer->metric_type == index.metric_type,
             "an adaptive index needs its own inverted lists, a flat quantizer and by_residual");
     // As in FAISS, ntotal also counts vectors that were assigned to list -1.
     const size_t codes = lists->compute_ntotal();
     require(codes <= size_t(index.ntotal), "the lists hold more codes than ntotal");
-    require(lists->cells.empty() ? codes == 0 && index.adaptation.held.empty()
-                                 : lists->cells.size() == index.nlist && index.has_centroids(),
+    require(lists->cells.empty() ? codes == 0 && partition.held().empty()
+                                 : lists->cells.size() == index.nlist && partition.has_centroids(),
             "an adaptive index does not have one cell and one centroid for each list");
-    require(index.adaptation.base_nlist >= 1 && index.adaptation.base_nlist <= kMostLists,
+    require(partition.tally().base_nlist >= 1 && partition.tally().base_nlist <= kMostLists,
             "the nlist that was asked for is out of range");
     for (const CellState& cell : lists->cells) {
         require(is_rotated_vector(cell.anchor), "an anchor is not finite");
     }
-    for (const auto& copy : index.adaptation.held) {
+    for (const auto& copy : partition.held()) {
         require(is_rotated_vector(copy.second), "a held vector is not finite");
     }
 }
 
 void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
     check_unchanged(index, *index.codec);
-    index.check();
+    check_settings(index);
     require(index.ntotal >= 0 && index.ntotal <= kMostVectors, "ntotal is out of range");
     require(index.nlist >= 1 && index.nlist <= kMostLists, "nlist is out of range");
     require(index.quantizer != nullptr && index.quantizer->d == index.d,
@@ -73,7 +75,7 @@ void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
     require(lists == nullptr || (lists->nlist == index.nlist &&
                                  lists->code_size == index.codec->layout.code_size),
             "the inverted lists do not match nlist and code_size");
-    if (const TQInvertedLists* own = index.own_lists()) {
+    if (const TQInvertedLists* own = Partition::of(index).own_lists()) {
         for (const CodeList& list : own->lists) {
             check_ids(list, limit);
         }
@@ -85,7 +87,7 @@ void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
 
 void check_flat(const IndexTQ& index, IdLimit limit) {
     check_unchanged(index, *index.codec);
-    index.check();
+    check_settings(index);
     require(size_t(index.ntotal) == index.codes.size(), "ntotal is not the count of codes");
     check_ids(index.codes, limit);
 }

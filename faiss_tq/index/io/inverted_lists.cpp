@@ -5,6 +5,7 @@
 
 #include <faiss_tq/index/io/ByteQueue.h>
 #include <faiss_tq/index/io/pages.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq::io {
 
@@ -59,7 +60,7 @@ void write_through_faiss(SectionWriter& out, const InvertedLists* lists) {
 // False if ids repeat or are skipped, since the map then depends on the order of their arrival.
 bool map_follows_from_lists(const IndexIVFTQ& index) {
     const DirectMap& map = index.direct_map;
-    const TQInvertedLists* own = index.own_lists();
+    const TQInvertedLists* own = Partition::of(index).own_lists();
     if (own == nullptr || own->compute_ntotal() != size_t(index.ntotal) ||
         map.array.size() + map.hashtable.size() != size_t(index.ntotal)) {
         return false;
@@ -96,12 +97,12 @@ void write_direct_map(SectionWriter& out, const IndexIVFTQ& index) {
     out.record("DMAP", record);
 }
 
-void read_direct_map(SectionReader& in, IndexIVFTQ& index) {
+DirectMap read_direct_map(SectionReader& in, const IndexIVFTQ& index) {
     RecordReader record = in.record("DMAP");
     const auto type = record.next<uint8_t>();
     const bool listed = record.next<bool>();
     require(type <= DirectMap::Hashtable, "the direct map is of no known type");
-    DirectMap& map = index.direct_map;
+    DirectMap map;
     if (listed && type == DirectMap::Array) {
         map.array.resize(record.rows_left(sizeof(idx_t)));
         record.array(map.array.data(), map.array.size());
@@ -111,12 +112,14 @@ void read_direct_map(SectionReader& in, IndexIVFTQ& index) {
             record(map.hashtable[id]);
         }
     } else if (type != DirectMap::NoMap) {
-        require(index.own_lists() && index.invlists->compute_ntotal() == size_t(index.ntotal),
+        require(Partition::of(index).own_lists() &&
+                        index.invlists->compute_ntotal() == size_t(index.ntotal),
                 "the direct map does not follow from the lists");
         map.set_type(DirectMap::Type(type), index.invlists, size_t(index.ntotal));
     }
     map.type = DirectMap::Type(type);
     record.finish();
+    return map;
 }
 
 } // namespace
@@ -127,7 +130,8 @@ bool is_on_disk(const InvertedLists* lists) {
 
 void write_inverted_lists(const Saving& saving, const IndexIVFTQ& index) {
     const InvertedLists* lists = index.invlists;
-    const bool paged = index.own_lists() || has_class(lists, "N5faiss18ArrayInvertedListsE") ||
+    const bool paged = Partition::of(index).own_lists() ||
+                       has_class(lists, "N5faiss18ArrayInvertedListsE") ||
                        (lists != nullptr && saving.self_contained);
     RecordWriter record;
     record(paged);
@@ -147,7 +151,9 @@ void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
     RecordReader record = in.record("KIND");
     const bool paged = record.next<bool>();
     record.finish();
+    Partition& partition = Partition::of(index);
     if (paged) {
+        Replacement lists;
         const bool map = maps_pages(loading);
         if (!map && (loading.io_flags & faiss::IO_FLAG_SKIP_IVF_DATA) != 0) {
             throw std::runtime_error(
@@ -155,17 +161,22 @@ void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
                             ? "IO_FLAG_MMAP needs a regular file"
                             : "IO_FLAG_SKIP_IVF_DATA needs on-disk lists. Use IO_FLAG_MMAP.");
         }
-        TQInvertedLists& own = *index.own_lists();
+        TQInvertedLists& own =
+                *(lists.contents = std::make_unique<TQInvertedLists>(0, index.codec->layout));
         own.lists = read_pages(in, *index.codec, own.pool, map);
         own.nlist = own.lists.size();
+        partition.commit(std::move(lists));
     } else {
         in.begin("INVL");
         in.parse(true, [&](faiss::IOReader& reader) {
-            InvertedLists* lists = faiss::read_InvertedLists(&reader, loading.io_flags);
-            delete std::exchange(index.invlists, lists);
+            Replacement lists;
+            lists.invlists = {faiss::read_InvertedLists(&reader, loading.io_flags), true};
+            partition.commit(std::move(lists));
         });
     }
-    read_direct_map(in, index);
+    Replacement map;
+    map.direct_map = read_direct_map(in, index);
+    partition.commit(std::move(map));
 }
 
 } // namespace faiss_tq::io

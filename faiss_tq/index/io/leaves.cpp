@@ -3,11 +3,11 @@
 
 #include <faiss/impl/FaissException.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/io/inverted_lists.h>
 #include <faiss_tq/index/io/nodes.h>
 #include <faiss_tq/index/io/pages.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq::io {
 
@@ -45,27 +45,27 @@ std::unique_ptr<Leaf> make_leaf(const Loading& loading, const Arguments&... argu
     return std::make_unique<Leaf>(arguments...);
 }
 
-template <class Record, class Leaf>
-void shared_fields(Record& record, Leaf& index) {
-    record(index.ntotal, index.is_trained);
+template <class Record, class Leaf, class Count>
+void shared_fields(Record& record, Leaf& index, Count& ntotal) {
+    record(ntotal, index.is_trained);
     record(index.cascade, index.cascade_margin, index.estimator, index.fit_scale, index.taper);
 }
 
-template <class Record, class Leaf>
-void ivf_fields(Record& record, Leaf& index) {
-    record(index.nlist, index.nprobe, index.max_codes, index.parallel_mode, index.by_residual);
-    record(index.quantizer_trains_alone, index.refresh_every, index.added_since_refresh);
+template <class Record, class Leaf, class Size, class Counts>
+void ivf_fields(Record& record, Leaf& index, Size& nlist, Counts& tally) {
+    record(nlist, index.nprobe, index.max_codes, index.parallel_mode, index.by_residual);
+    record(index.quantizer_trains_alone, index.refresh_every, tally.added_since_refresh);
     auto& cp = index.cp;
     record(cp.niter, cp.nredo, cp.spherical, cp.int_centroids, cp.update_index);
     record(cp.frozen_centroids, cp.min_points_per_centroid, cp.max_points_per_centroid, cp.seed);
-    auto& drift = index.drift;
+    auto& drift = tally.drift;
     record(drift.baseline, drift.baseline_count, drift.recent, drift.recent_count);
     record(drift.baseline_imbalance);
 }
 
-template <class Record, class State>
-void adaptation_fields(Record& record, State& state) {
-    record(state.base_nlist, state.changes, state.young);
+template <class Record, class Counts>
+void adaptation_fields(Record& record, Counts& tally) {
+    record(tally.base_nlist, tally.changes, tally.holds_all_exactly);
 }
 
 template <class Record, class Cell>
@@ -98,36 +98,39 @@ std::shared_ptr<const Codec> read_codec(SectionReader& in, LeafKind& kind) {
     return std::make_shared<Codec>(d, nbits, sign_refine, inner_product, seed, std::move(steps));
 }
 
-void write_adaptation(SectionWriter& out, const IndexIVFTQ& index) {
-    const size_t d = index.codec->layout.d;
+void write_adaptation(SectionWriter& out, const Partition& partition) {
+    const size_t d = partition.codec.layout.d;
     RecordWriter cells;
-    adaptation_fields(cells, index.adaptation);
-    cells(index.own_lists()->cells.size());
-    for (const CellState& cell : index.own_lists()->cells) {
+    adaptation_fields(cells, partition.tally());
+    cells(partition.cells().size());
+    for (const CellState& cell : partition.cells()) {
         cell_fields(cells, cell, d);
     }
     out.record("CELL", cells);
 
     std::vector<int64_t> ids;
-    for (const auto& copy : index.adaptation.held) {
+    for (const auto& copy : partition.held()) {
         ids.push_back(copy.first);
     }
     std::sort(ids.begin(), ids.end());
     RecordWriter held;
     for (const int64_t id : ids) {
         held(id);
-        held.array(index.adaptation.held.at(id).data(), d);
+        held.array(partition.held().at(id).data(), d);
     }
     out.record("HELD", held);
 }
 
-void read_adaptation(SectionReader& in, IndexIVFTQ& index) {
-    const CodeLayout& layout = index.codec->layout;
-    require(index.own_lists() != nullptr, "an adaptive index has lists of another kind");
+Replacement read_adaptation(SectionReader& in, const Partition& partition) {
+    const CodeLayout& layout = partition.codec.layout;
+    require(partition.own_lists() != nullptr, "an adaptive index has lists of another kind");
+    Replacement state;
+    state.cells.emplace();
+    state.held.emplace();
     RecordReader cells = in.record("CELL");
-    adaptation_fields(cells, index.adaptation);
+    adaptation_fields(cells, state.tally.emplace(partition.tally()));
     for (auto count = cells.next<size_t>(); count > 0; count--) {
-        CellState& cell = index.own_lists()->cells.emplace_back();
+        CellState& cell = state.cells->emplace_back();
         cell.anchor.resize(layout.padded_d);
         cell_fields(cells, cell, layout.d);
     }
@@ -135,11 +138,11 @@ void read_adaptation(SectionReader& in, IndexIVFTQ& index) {
 
     RecordReader held = in.record("HELD");
     for (size_t count = held.rows_left(8 + 4 * layout.d); count > 0; count--) {
-        const auto [copy, fresh] =
-                index.adaptation.held.try_emplace(held.next<int64_t>(), layout.padded_d);
+        const auto [copy, fresh] = state.held->try_emplace(held.next<int64_t>(), layout.padded_d);
         require(fresh, "a vector is held twice");
         held.array(copy->second.data(), layout.d);
     }
+    return state;
 }
 
 void check_ids_are_positions(const CodeList& codes) {
@@ -152,7 +155,7 @@ void write_flat(const Saving& saving, const IndexTQ& index) {
     check_ids_are_positions(index.codes);
     write_codec(saving.out, LeafKind::flat, *index.codec);
     RecordWriter record;
-    shared_fields(record, index);
+    shared_fields(record, index, index.ntotal);
     saving.out.record("SETS", record);
     write_pages(
             saving.out, *index.codec, 1, [&](size_t) -> const CodeList& { return index.codes; });
@@ -162,7 +165,7 @@ std::unique_ptr<IndexTQ> read_flat(
         const Loading& loading, const std::shared_ptr<const Codec>& codec) {
     auto index = make_leaf<IndexTQ>(loading, codec);
     RecordReader record = loading.in.record("SETS");
-    shared_fields(record, *index);
+    shared_fields(record, *index, index->ntotal);
     record.finish();
     const bool map = maps_pages(loading);
     std::vector<CodeList> lists =
@@ -181,12 +184,12 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
     nested.depth++;
     write_tree(nested, *index.quantizer);
     RecordWriter record;
-    shared_fields(record, index);
-    ivf_fields(record, index);
+    shared_fields(record, index, index.ntotal);
+    ivf_fields(record, index, index.nlist, Partition::of(index).tally());
     saving.out.record("SETS", record);
     write_inverted_lists(saving, index);
     if (index.adaptive) {
-        write_adaptation(saving.out, index);
+        write_adaptation(saving.out, Partition::of(index));
     }
 }
 
@@ -202,13 +205,16 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
     index->quantizer = quantizer.release();
     index->own_fields = true;
     RecordReader record = loading.in.record("SETS");
-    shared_fields(record, *index);
-    ivf_fields(record, *index);
+    Replacement counts;
+    shared_fields(record, *index, counts.ntotal.emplace());
+    ivf_fields(record, *index, counts.nlist.emplace(), counts.tally.emplace());
     record.finish();
-    index->adaptation.base_nlist = index->nlist;
+    counts.tally->base_nlist = *counts.nlist;
+    Partition& partition = Partition::of(*index);
+    partition.commit(std::move(counts));
     read_inverted_lists(loading, *index);
     if (adaptive) {
-        read_adaptation(loading.in, *index);
+        partition.commit(read_adaptation(loading.in, partition));
     }
     return index;
 }

@@ -6,12 +6,12 @@
 #include <faiss/index_factory.h>
 #include <faiss/index_io.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/io/consistency.h>
 #include <faiss_tq/index/io/crc32c.h>
 #include <faiss_tq/index/io/inverted_lists.h>
 #include <faiss_tq/index/io/nodes.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/index/tree.h>
 
 namespace faiss_tq::io {
@@ -79,7 +79,7 @@ std::list<IndexLock::Writing> lock_leaves(const std::vector<const faiss::Index*>
     std::set<IndexLock*> locks;
     for (const faiss::Index* leaf : all) {
         if (const auto* ivf = dynamic_cast<const IndexIVFTQ*>(leaf)) {
-            locks.insert(&ivf->lock);
+            locks.insert(&Partition::of(*ivf).lock);
         } else if (const auto* flat = dynamic_cast<const IndexTQ*>(leaf)) {
             locks.insert(&flat->lock);
         }

@@ -7,8 +7,13 @@ namespace faiss_tq {
 using faiss::idx_t;
 
 AddedRows::AddedRows(
-        const IndexIVFTQ& index, size_t n, const float* x, const idx_t* xids, idx_t first_id)
-    : index_(index), n_(n), x_(x), sequential_(xids == nullptr), first_id_(first_id) {
+        const Partition& partition, size_t n, const float* x, const idx_t* xids, idx_t first_id)
+    : index_(partition.index),
+      others_(partition.exact_source.get()),
+      n_(n),
+      x_(x),
+      sequential_(xids == nullptr),
+      first_id_(first_id) {
     for (size_t row = 0; !sequential_ && row < n; row++) {
         rows_[xids[row]] = row;
     }
@@ -43,7 +48,7 @@ bool AddedRows::is_member(idx_t id) const {
 }
 
 bool AddedRows::has(idx_t id) const {
-    return is_member(id) || (index_.exact_source && index_.exact_source->has(id));
+    return is_member(id) || (others_ && others_->has(id));
 }
 
 void AddedRows::fetch(idx_t n, const idx_t* ids, float* out) const {
@@ -53,7 +58,7 @@ void AddedRows::fetch(idx_t n, const idx_t* ids, float* out) const {
             next++;
         }
         if (next > i) {
-            index_.exact_source->fetch(next - i, ids + i, out + size_t(i) * d);
+            others_->fetch(next - i, ids + i, out + size_t(i) * d);
         } else {
             std::copy_n(x_ + row_of(ids[i]) * d, d, out + size_t(next++) * d);
         }

@@ -4,7 +4,7 @@
 
 #include <faiss/impl/IDSelector.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq {
 
@@ -18,7 +18,7 @@ class AddedRows final : public faiss::IDSelector, public VectorSource {
  public:
     /// The rows have the ids in `xids`, or if that is null, those from `first_id` on.
     AddedRows(
-            const IndexIVFTQ& index,
+            const Partition& partition,
             size_t n,
             const float* x,
             const faiss::idx_t* xids,
@@ -36,6 +36,7 @@ class AddedRows final : public faiss::IDSelector, public VectorSource {
     size_t row_of(faiss::idx_t id) const;
 
     const IndexIVFTQ& index_;
+    const VectorSource* const others_;
     size_t n_;
     const float* x_;
     bool sequential_;

@@ -17,10 +17,12 @@ std::shared_ptr<PagePool> conversion_pool(const CodeLayout& layout) {
 } // namespace
 
 ListsCorpus::ListsCorpus(
-        const IndexIVFTQ& index, const Centroids& current, const faiss::SearchParametersIVF* params)
-    : index_(index),
+        const Partition& partition,
+        const Centroids& current,
+        const faiss::SearchParametersIVF* params)
+    : partition_(partition),
       centroids_(current),
-      own_(index.own_lists()),
+      own_(partition.own_lists()),
       sel_(params ? params->sel : nullptr),
       context_(params ? params->inverted_list_context : nullptr) {
     filtered = sel_ != nullptr;
@@ -30,8 +32,8 @@ const CodeList& ListsCorpus::open(size_t list_no) {
     if (own_ != nullptr) {
         return own_->lists[list_no];
     }
-    const faiss::InvertedLists& lists = *index_.invlists;
-    CodeList& list = converted_.emplace(conversion_pool(index_.codec->layout));
+    const faiss::InvertedLists& lists = *partition_.index.invlists;
+    CodeList& list = converted_.emplace(conversion_pool(partition_.codec.layout));
     if (lists.use_iterator) {
         const std::unique_ptr<faiss::InvertedListsIterator> entry(
                 lists.get_iterator(list_no, context_));
@@ -55,7 +57,7 @@ const CodeList* ListsCorpus::peek(size_t list_no) const {
 }
 
 const float* ListsCorpus::anchor(size_t list_no) const {
-    return index_.anchor(centroids_, list_no);
+    return partition_.anchor(centroids_, list_no);
 }
 
 bool ListsCorpus::admits(int64_t id) const {
@@ -63,8 +65,8 @@ bool ListsCorpus::admits(int64_t id) const {
 }
 
 const float* ListsCorpus::exact(int64_t id) const {
-    const auto copy = index_.adaptation.held.find(id);
-    return copy == index_.adaptation.held.end() ? nullptr : copy->second.data();
+    const auto copy = partition_.held().find(id);
+    return copy == partition_.held().end() ? nullptr : copy->second.data();
 }
 
 } // namespace faiss_tq

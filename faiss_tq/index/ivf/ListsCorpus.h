@@ -3,7 +3,7 @@
 #include <memory>
 #include <optional>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/scan/Scan.h>
 
 namespace faiss_tq {
@@ -13,7 +13,7 @@ namespace faiss_tq {
 class ListsCorpus final : public Corpus {
  public:
     ListsCorpus(
-            const IndexIVFTQ& index,
+            const Partition& partition,
             const Centroids& current,
             const faiss::SearchParametersIVF* params);
 
@@ -24,7 +24,7 @@ class ListsCorpus final : public Corpus {
     const float* exact(int64_t id) const override;
 
  private:
-    const IndexIVFTQ& index_;
+    const Partition& partition_;
     const Centroids& centroids_;
     const TQInvertedLists* own_;
     const faiss::IDSelector* sel_;

@@ -4,11 +4,10 @@
 
 #include <faiss/impl/FaissException.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/arguments.h>
-#include <faiss_tq/index/ivf/Arrivals.h>
-#include <faiss_tq/index/ivf/entries.h>
+#include <faiss_tq/index/ivf/encode.h>
 #include <faiss_tq/index/parallel.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq {
 
@@ -16,81 +15,76 @@ using faiss::idx_t;
 
 namespace {
 
-void encode_rows(
-        const IndexIVFTQ& index,
+void write_codes(
+        const Partition& partition,
         size_t n,
         const float* x,
         const idx_t* list_nos,
         uint8_t* out,
         bool include_listno) {
+    const IndexIVFTQ& index = partition.index;
     index.codec->check_vectors(n, x);
     const size_t prefix = include_listno ? index.coarse_code_size() : 0,
                  step = batch_rows(*index.codec);
     for (size_t first = 0; first < n; first += step) {
-        const Arrivals arrivals(
-                index, std::min(step, n - first), x + first * size_t(index.d),
+        const Rows rows = encode_rows(
+                partition, std::min(step, n - first), x + first * size_t(index.d),
                 list_nos ? list_nos + first : nullptr);
-        for (size_t i = 0; i < arrivals.lists.size(); i++, out += prefix + index.code_size) {
+        for (size_t i = 0; i < rows.size(); i++, out += prefix + index.code_size) {
             if (include_listno) {
-                index.encode_listno(std::max<idx_t>(arrivals.lists[i], 0), out);
+                index.encode_listno(std::max<idx_t>(rows.lists[i], 0), out);
             }
-            std::copy_n(&arrivals.codes[i * index.code_size], index.code_size, out + prefix);
+            std::copy_n(&rows.codes[i * index.code_size], index.code_size, out + prefix);
         }
     }
 }
 
-void decode_rows(
-        const IndexIVFTQ& index,
+void read_codes(
+        const Partition& partition,
         size_t n,
         const uint8_t* codes,
         size_t stride,
         const idx_t* list_nos,
         float* x) {
-    index.check_lists(n, list_nos, 0);
+    const IndexIVFTQ& index = partition.index;
+    partition.check_lists(n, list_nos, 0);
     index.codec->check_codes(n, codes, stride);
-    const auto current = index.centroids_of(n, list_nos);
+    const auto current = partition.centroids_of(n, list_nos);
     parallel_slices(n, 256, [&](size_t first, size_t count) {
         for (size_t i = first; i < first + count; i++) {
             index.codec->reconstruct(
-                    codes + i * stride, index.anchor(*current, size_t(list_nos[i])),
+                    codes + i * stride, partition.anchor(*current, size_t(list_nos[i])),
                     x + i * size_t(index.d));
         }
     });
 }
 
-void reconstruct_place(const IndexIVFTQ& index, idx_t list_no, size_t offset, float* x) {
-    index.reconstruct_entry(*index.centroids_of(1, &list_no), size_t(list_no), offset, x);
+void reconstruct_place(const Partition& partition, Place place, float* x) {
+    const idx_t list_no = place.list_no;
+    partition.reconstruct(*partition.centroids_of(1, &list_no), place, x);
 }
 
 } // namespace
 
-void IndexIVFTQ::reconstruct_entry(
-        const Centroids& current, size_t list_no, size_t offset, float* x) const {
-    float rotated[kMaxDimension];
-    read_entry(current, list_no, offset, rotated);
-    codec->rotation.invert(rotated, x);
-}
-
 void IndexIVFTQ::reconstruct(idx_t key, float* recons) const {
-    const IndexLock::Reading reading(lock);
-    check_usable();
-    const auto [list_no, offset] = place_of(*this, key);
-    reconstruct_place(*this, idx_t(list_no), offset, recons);
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
+    reconstruct_place(*partition_, partition_->place_of(key), recons);
 }
 
 void IndexIVFTQ::reconstruct_from_offset(int64_t list_no, int64_t offset, float* recons) const {
-    const IndexLock::Reading reading(lock);
-    check_usable();
-    check_lists(1, &list_no, 0);
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
+    partition_->check_lists(1, &list_no, 0);
     if (size_t(offset) >= invlists->list_size(size_t(list_no))) {
         throw faiss::FaissException(
                 "list " + std::to_string(list_no) + " has no offset " + std::to_string(offset));
     }
-    reconstruct_place(*this, list_no, size_t(offset), recons);
+    reconstruct_place(*partition_, Place::at(size_t(list_no), size_t(offset)), recons);
 }
 
 void IndexIVFTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {
-    const IndexLock::Reading reading(lock);
+    const IndexLock::Reading reading(partition_->lock);
     if (ni == 0) {
         return;
     }
@@ -99,13 +93,14 @@ void IndexIVFTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {
                 "cannot reconstruct " + std::to_string(ni) + " ids from " + std::to_string(i0) +
                 " on; ntotal is " + std::to_string(ntotal));
     }
-    check_usable();
-    const auto current = centroids.confirm_all(*this, *codec);
+    partition_->check_usable();
+    const auto current = partition_->all_centroids();
     for (size_t list_no = 0; list_no < nlist; list_no++) {
         faiss::InvertedLists::ScopedIds ids(invlists, list_no);
         for (size_t offset = 0, size = invlists->list_size(list_no); offset < size; offset++) {
             if (ids[offset] >= i0 && ids[offset] - i0 < ni) {
-                reconstruct_entry(*current, list_no, offset, recons + (ids[offset] - i0) * d);
+                partition_->reconstruct(
+                        *current, Place::at(list_no, offset), recons + (ids[offset] - i0) * d);
             }
         }
     }
@@ -113,38 +108,39 @@ void IndexIVFTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {
 
 void IndexIVFTQ::encode_vectors(
         idx_t n, const float* x, const idx_t* list_nos, uint8_t* codes, bool include_listno) const {
-    check_frozen("encode_vectors");
-    const IndexLock::Reading reading(lock);
-    check_usable();
-    check_lists(checked_count(n), list_nos, -1);
-    encode_rows(*this, size_t(n), x, list_nos, codes, include_listno);
+    partition_->check_frozen("encode_vectors");
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
+    partition_->check_lists(checked_count(n), list_nos, -1);
+    write_codes(*partition_, size_t(n), x, list_nos, codes, include_listno);
 }
 
 void IndexIVFTQ::sa_encode(idx_t n, const float* x, uint8_t* bytes) const {
-    check_frozen("sa_encode");
-    const IndexLock::Reading reading(lock);
-    check_usable();
-    encode_rows(*this, checked_count(n), x, nullptr, bytes, true);
+    partition_->check_frozen("sa_encode");
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
+    write_codes(*partition_, checked_count(n), x, nullptr, bytes, true);
 }
 
 void IndexIVFTQ::decode_vectors(
         idx_t n, const uint8_t* codes, const idx_t* list_nos, float* x) const {
-    check_frozen("decode_vectors");
-    const IndexLock::Reading reading(lock);
-    check_usable();
-    decode_rows(*this, checked_count(n), codes, code_size, list_nos, x);
+    partition_->check_frozen("decode_vectors");
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
+    read_codes(*partition_, checked_count(n), codes, code_size, list_nos, x);
 }
 
 void IndexIVFTQ::sa_decode(idx_t n, const uint8_t* bytes, float* x) const {
-    check_frozen("sa_decode");
-    const IndexLock::Reading reading(lock);
-    check_usable();
+    partition_->check_frozen("sa_decode");
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
     std::vector<idx_t> list_nos(checked_count(n));
     for (size_t i = 0; i < list_nos.size(); i++) {
         list_nos[i] = decode_listno(bytes + i * sa_code_size());
     }
-    decode_rows(
-            *this, list_nos.size(), bytes + coarse_code_size(), sa_code_size(), list_nos.data(), x);
+    read_codes(
+            *partition_, list_nos.size(), bytes + coarse_code_size(), sa_code_size(),
+            list_nos.data(), x);
 }
 
 } // namespace faiss_tq

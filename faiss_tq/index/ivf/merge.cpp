@@ -1,10 +1,11 @@
 // IndexIVFTQ: moving codes from one index to another.
 #include <algorithm>
+#include <utility>
 
 #include <faiss/impl/FaissException.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
-#include <faiss_tq/index/ivf/entries.h>
+#include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/ivf/Checkpoint.h>
 
 namespace faiss_tq {
 
@@ -15,12 +16,12 @@ namespace {
 
 const IndexIVFTQ& checked_partner(
         const IndexIVFTQ& index, const faiss::Index& other, const char* operation) {
-    index.check_frozen(operation);
+    Partition::of(index).check_frozen(operation);
     const auto* partner = dynamic_cast<const IndexIVFTQ*>(&other);
     if (partner == nullptr || partner == &index) {
         throw FaissException(std::string(operation) + " needs another IndexIVFTQ");
     }
-    partner->check_frozen(operation);
+    Partition::of(*partner).check_frozen(operation);
     index.codec->check_same(*partner->codec);
     return *partner;
 }
@@ -30,9 +31,10 @@ const IndexIVFTQ& checked_partner(
 class Partners {
  public:
     Partners(const IndexIVFTQ& a, const IndexIVFTQ& b)
-        : lower_(std::min(&a, &b)->lock), upper_(std::max(&a, &b)->lock) {
-        a.check_usable();
-        b.check_usable();
+        : lower_(Partition::of(*std::min(&a, &b)).lock),
+          upper_(Partition::of(*std::max(&a, &b)).lock) {
+        Partition::of(a).check_usable();
+        Partition::of(b).check_usable();
         if (a.nlist != b.nlist || a.by_residual != b.by_residual) {
             throw FaissException("the two indexes differ in nlist or by_residual");
         }
@@ -73,18 +75,38 @@ void check_subset(int subset_type, idx_t a1, idx_t a2, idx_t stored) {
     }
 }
 
-// Counts what `append` gives to the index's lists, since FAISS miscounts a short range of elements.
-// If it throws, the entries are taken back.
-template <class Append>
-void append_or_undo(IndexIVFTQ& index, const Append& append) {
-    AppendLog log(index, index.nlist);
+// Appends all entries of `from`, and `unlisted` vectors that are in no list. If that or `finish`
+// throws, they are taken back.
+template <class Finish>
+void append_lists(
+        Partition& partition,
+        const faiss::InvertedLists& from,
+        idx_t add_id,
+        size_t unlisted,
+        const Finish& finish) {
+    Checkpoint checkpoint(partition, from.nlist);
     try {
-        const IndexLock::Committing committing(index.lock);
-        const size_t before = index.invlists->compute_ntotal();
-        append();
-        index.ntotal += idx_t(index.invlists->compute_ntotal() - before);
+        Addition addition;
+        for (size_t list_no = 0; list_no < from.nlist; list_no++) {
+            const size_t size = from.list_size(list_no);
+            faiss::InvertedLists::ScopedIds ids(&from, list_no);
+            faiss::InvertedLists::ScopedCodes codes(&from, list_no);
+            for (size_t offset = 0; offset < size; offset++) {
+                const uint8_t* code = codes.get() + offset * from.code_size;
+                addition.rows.lists.push_back(idx_t(list_no));
+                addition.rows.codes.insert(addition.rows.codes.end(), code, code + from.code_size);
+                addition.ids.push_back(ids[offset] + add_id);
+                if (addition.ids.size() == batch_rows(partition.codec)) {
+                    checkpoint.commit(std::exchange(addition, {}));
+                }
+            }
+        }
+        addition.rows.lists.resize(addition.ids.size() + unlisted, -1);
+        addition.ids.resize(addition.rows.size());
+        checkpoint.commit(std::move(addition));
+        finish();
     } catch (...) {
-        log.undo();
+        checkpoint.rewind(checkpoint.appended());
         throw;
     }
 }
@@ -103,22 +125,9 @@ void IndexIVFTQ::merge_from(faiss::Index& other_index, idx_t add_id) {
     check_no_direct_maps(*this, other);
     const idx_t unlisted = other.ntotal - idx_t(other.invlists->compute_ntotal());
     // Not InvertedLists::merge_from: it aborts if a list throws, and empties its source as it goes.
-    append_or_undo(*this, [&] {
-        for (size_t list_no = 0; list_no < nlist; list_no++) {
-            std::vector<idx_t> ids(other.invlists->list_size(list_no));
-            faiss::InvertedLists::ScopedIds theirs(other.invlists, list_no);
-            for (size_t offset = 0; offset < ids.size(); offset++) {
-                ids[offset] = theirs[offset] + add_id;
-            }
-            invlists->add_entries(
-                    list_no, ids.size(), ids.data(),
-                    faiss::InvertedLists::ScopedCodes(other.invlists, list_no).get());
-        }
-        // Read-only lists refuse here, and the merge is undone.
-        const IndexLock::Committing committing(other.lock);
-        other.invlists->reset();
-        other.ntotal = 0;
-        ntotal += unlisted;
+    // Read-only lists refuse to be cleared, and the merge is then undone.
+    append_lists(*partition_, *other.invlists, add_id, size_t(std::max<idx_t>(unlisted, 0)), [&] {
+        other.partition_->commit(Clearing());
     });
 }
 
@@ -135,8 +144,9 @@ void IndexIVFTQ::copy_subset_to(
     }
     check_subset(subset_type, a1, a2, idx_t(invlists->compute_ntotal()));
     if (invlists->compute_ntotal() > 0) {
-        append_or_undo(
-                other, [&] { invlists->copy_subset_to(*other.invlists, subset_type, a1, a2); });
+        TQInvertedLists subset(nlist, codec->layout);
+        invlists->copy_subset_to(subset, subset_type, a1, a2);
+        append_lists(*other.partition_, subset, 0, 0, [] {});
     }
 }
 

@@ -24,12 +24,13 @@ namespace {
 // Reads entries as vectors, by their position in all lists laid end to end.
 class EntryReader {
  public:
-    explicit EntryReader(const IndexIVFTQ& index)
-        : index_(index),
-          centroids_(index.centroids.confirm_all(index, *index.codec)),
-          d_(size_t(index.d)) {
-        for (size_t list_no = 0; list_no < index.nlist; list_no++) {
-            starts_.push_back(starts_.back() + index.invlists->list_size(list_no));
+    explicit EntryReader(const Partition& partition)
+        : partition_(partition),
+          index_(partition.index),
+          centroids_(partition.all_centroids()),
+          d_(partition.codec.layout.d) {
+        for (size_t list_no = 0; list_no < index_.nlist; list_no++) {
+            starts_.push_back(starts_.back() + index_.invlists->list_size(list_no));
         }
     }
 
@@ -47,8 +48,8 @@ class EntryReader {
                         size_t(std::upper_bound(starts_.begin(), starts_.end(), position) -
                                starts_.begin() - 1);
                 ids[i] = index_.invlists->get_single_id(list_no, position - starts_[list_no]);
-                index_.reconstruct_entry(
-                        *centroids_, list_no, position - starts_[list_no], x + i * d_);
+                partition_.reconstruct(
+                        *centroids_, Place::at(list_no, position - starts_[list_no]), x + i * d_);
             }
         });
         const size_t step = batch_rows(*index_.codec);
@@ -119,15 +120,12 @@ class EntryReader {
         }
     }
 
+    const Partition& partition_;
     const IndexIVFTQ& index_;
     const std::shared_ptr<const Centroids> centroids_;
     const size_t d_;
     std::vector<size_t> starts_ = {0};
 };
-
-size_t default_nlist(const IndexIVFTQ& index) {
-    return index.adaptive ? target_nlist(index) : index.nlist;
-}
 
 // A quarter of the vectors, within what k-means asks for and what it gains from.
 size_t sample_size(const IndexIVFTQ& index, size_t nlist, size_t total) {
@@ -152,51 +150,47 @@ std::unique_ptr<IndexIVFTQ> empty_twin(const IndexIVFTQ& index, size_t nlist) {
     return twin;
 }
 
-// Leaves the old parts in `twin`, to be freed after the searches have resumed.
-void swap_in(IndexIVFTQ& index, IndexIVFTQ& twin, size_t base_nlist) {
-    const bool flat = is_plain_flat(*index.quantizer);
-    std::vector<float> centroids(flat ? twin.nlist * size_t(index.d) : 0);
-    if (flat) {
-        twin.quantizer->reconstruct_n(0, idx_t(twin.nlist), centroids.data());
+// Takes a filled twin apart.
+Replacement parts_of(IndexIVFTQ& twin, const Partition& partition, size_t base_nlist) {
+    const IndexIVFTQ& index = partition.index;
+    Replacement parts;
+    parts.nlist = twin.nlist;
+    parts.held.emplace();
+    parts.direct_map.emplace().set_type(index.direct_map.type, twin.invlists, size_t(index.ntotal));
+    Tally& tally = parts.tally.emplace();
+    tally.base_nlist = base_nlist;
+    tally.drift = Partition::of(twin).tally().drift;
+    tally.drift.recent = tally.drift.recent_count = 0;
+    if (index.adaptive) {
+        parts.cells = cells_at_centroids(Partition::of(twin));
     }
-
-    const IndexLock::Committing committing(index.lock);
-    if (flat) {
-        index.replace_centroids(twin.nlist, centroids.data());
+    if (is_plain_flat(*index.quantizer)) {
+        parts.centroids.emplace(twin.nlist * size_t(index.d));
+        twin.quantizer->reconstruct_n(0, idx_t(twin.nlist), parts.centroids->data());
     } else {
-        index.replaced_quantizer.reset(index.own_fields ? index.quantizer : nullptr);
-        index.quantizer = twin.quantizer;
-        index.own_fields = true;
-        twin.own_fields = false;
-        index.nlist = twin.nlist;
-        index.centroids.clear();
+        parts.quantizer.reset(std::exchange(twin.quantizer, nullptr));
     }
-    TQInvertedLists &ours = *index.own_lists(), &theirs = *twin.own_lists();
-    std::swap(ours.nlist, theirs.nlist);
-    ours.pool.swap(theirs.pool);
-    ours.lists.swap(theirs.lists);
-    ours.cells.swap(theirs.cells);
-    std::swap(index.direct_map, twin.direct_map);
-    index.adaptation.held.swap(twin.adaptation.held);
-    index.adaptation.base_nlist = base_nlist;
-    index.adaptation.young = false;
-    index.adaptation.changes = index.added_since_refresh = 0;
-    index.drift = twin.drift;
+    parts.contents.reset(static_cast<TQInvertedLists*>(std::exchange(twin.invlists, nullptr)));
+    return parts;
 }
 
 } // namespace
 
-bool can_refresh(const IndexIVFTQ& index) {
-    return index.invlists->compute_ntotal() >= default_nlist(index);
+bool refresh_is_due(const Partition& partition) {
+    const IndexIVFTQ& index = partition.index;
+    return index.refresh_every > 0 &&
+           partition.tally().added_since_refresh >= index.refresh_every &&
+           index.invlists->compute_ntotal() >= target_nlist(partition);
 }
 
 void refresh_locked(
-        IndexIVFTQ& index,
+        Partition& partition,
         size_t new_nlist,
         const VectorSource* source,
         const IndexIVFTQ::Progress& progress) {
-    index.check_usable();
-    if (index.own_lists() == nullptr) {
+    const IndexIVFTQ& index = partition.index;
+    partition.check_usable();
+    if (partition.own_lists() == nullptr) {
         throw FaissException(
                 "refresh is not supported after replace_invlists: it needs the index's own lists");
     }
@@ -205,7 +199,7 @@ void refresh_locked(
                 "refresh is not supported with a coarse quantizer that is not trained by k-means, "
                 "such as IMI");
     }
-    const size_t nlist = new_nlist ? new_nlist : default_nlist(index);
+    const size_t nlist = new_nlist ? new_nlist : target_nlist(partition);
     const size_t total = index.invlists->compute_ntotal(), d = size_t(index.d);
     if (total < nlist) {
         throw FaissException(
@@ -220,7 +214,7 @@ void refresh_locked(
     };
     report(0);
 
-    const EntryReader reader(index);
+    const EntryReader reader(partition);
     if (source != nullptr) {
         reader.check_source(*source);
     }
@@ -244,17 +238,14 @@ void refresh_locked(
     if (twin->invlists->compute_ntotal() != total) {
         throw FaissException("the new coarse quantizer gave some vectors no list");
     }
-    twin->drift.recent = twin->drift.recent_count = 0;
-    twin->direct_map.set_type(index.direct_map.type, twin->invlists, size_t(index.ntotal));
-    if (index.adaptive) {
-        twin->own_lists()->cells = cells_at_centroids(*twin);
-    }
-    swap_in(index, *twin, new_nlist ? new_nlist : index.adaptation.base_nlist);
+    partition.commit(
+            parts_of(*twin, partition, new_nlist ? new_nlist : partition.tally().base_nlist));
 }
 
 void IndexIVFTQ::refresh(size_t new_nlist, const VectorSource* source, const Progress& progress) {
-    const IndexLock::Writing writing(lock);
-    refresh_locked(*this, new_nlist, source ? source : exact_source.get(), progress);
+    const IndexLock::Writing writing(partition_->lock);
+    refresh_locked(
+            *partition_, new_nlist, source ? source : partition_->exact_source.get(), progress);
 }
 
 } // namespace faiss_tq

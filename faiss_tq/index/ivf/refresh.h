@@ -1,15 +1,15 @@
 #pragma once
 
-#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq {
 
-/// Whether the index has vectors enough for a refresh that keeps its number of lists.
-bool can_refresh(const IndexIVFTQ& index);
+/// Whether `refresh_every` asks for a refresh, and the index has vectors enough for one.
+bool refresh_is_due(const Partition& partition);
 
 /// IndexIVFTQ::refresh, for a caller that is writing already. `source` may be null.
 void refresh_locked(
-        IndexIVFTQ& index,
+        Partition& partition,
         size_t nlist,
         const VectorSource* source,
         const IndexIVFTQ::Progress& progress);

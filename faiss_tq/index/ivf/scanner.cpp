@@ -1,6 +1,6 @@
 // IndexIVFTQ: FAISS's interface for scoring row-major codes.
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/scan/CodeScorer.h>
 
 namespace faiss_tq {
@@ -11,17 +11,17 @@ namespace {
 
 // The base class's scan_codes applies the selector, makes the labels and keeps the statistics.
 struct TQScanner final : faiss::InvertedListScanner {
-    const IndexIVFTQ& index;
+    const Partition& partition;
     CodeScorer scorer;
 
     TQScanner(
-            const IndexIVFTQ& index_in,
+            const Partition& scanned,
             const ScanContext& context,
             bool pairs,
             const faiss::IDSelector* selector)
-        : faiss::InvertedListScanner(pairs, selector), index(index_in), scorer(context) {
+        : faiss::InvertedListScanner(pairs, selector), partition(scanned), scorer(context) {
         keep_max = context.codec.inner_product;
-        code_size = index.code_size;
+        code_size = partition.index.code_size;
     }
     void set_query(const float* x) override {
         scorer.set_query(x);
@@ -31,9 +31,9 @@ struct TQScanner final : faiss::InvertedListScanner {
     }
     // The coarse distance is in the quantizer's own metric, and often just zero, so it is not used.
     void set_list(idx_t list, float /*coarse_dis*/) override {
-        index.check_lists(1, &list, 0);
+        partition.check_lists(1, &list, 0);
         list_no = list;
-        scorer.set_anchor(index.anchor(*index.centroids_of(1, &list), size_t(list)));
+        scorer.set_anchor(partition.anchor(*partition.centroids_of(1, &list), size_t(list)));
     }
     float distance_to_code(const uint8_t* code) const override {
         return scorer.score(code);
@@ -46,18 +46,18 @@ faiss::InvertedListScanner* IndexIVFTQ::get_InvertedListScanner(
         bool store_pairs,
         const faiss::IDSelector* sel,
         const faiss::SearchParametersIVF* params) const {
-    check_usable();
-    if (!has_centroids()) {
+    partition_->check_usable();
+    if (!partition_->has_centroids()) {
         throw faiss::FaissException(
                 "this adaptive index has no lists to scan yet; call train or add");
     }
-    return new TQScanner(*this, scan_context(*codec, *this, params), store_pairs, sel);
+    return new TQScanner(*partition_, scan_context(*codec, *this, params), store_pairs, sel);
 }
 
 void IndexIVFTQ::search1(
         const float* x, faiss::ResultHandler& handler, faiss::SearchParameters* params) const {
-    const IndexLock::Reading reading(lock);
-    check_usable();
+    const IndexLock::Reading reading(partition_->lock);
+    partition_->check_usable();
     const auto* given = dynamic_cast<const faiss::SearchParametersIVF*>(params);
     if (params != nullptr && given == nullptr) {
         throw faiss::FaissException("an IndexIVFTQ takes SearchParametersIVF or its subclasses");
@@ -65,9 +65,9 @@ void IndexIVFTQ::search1(
     // The base class reads nprobe as a count of lists, which on an adaptive index it is not.
     SearchParametersIVFTQ scaled;
     static_cast<ScanSettings&>(scaled) = scan_context(*codec, *this, params).settings;
-    scaled.nprobe = lists_to_probe(given ? given->nprobe : nprobe);
+    scaled.nprobe = partition_->lists_to_probe(given ? given->nprobe : nprobe);
     scaled.quantizer_params = given ? given->quantizer_params : nullptr;
-    if (has_centroids() && codec->accepts(x)) {
+    if (partition_->has_centroids() && codec->accepts(x)) {
         faiss::IndexIVF::search1(x, handler, &scaled);
     }
 }

@@ -5,10 +5,10 @@
 
 #include <faiss/impl/FaissException.h>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/QueryBatch.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/ivf/ListsCorpus.h>
+#include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq {
 
@@ -35,6 +35,7 @@ const faiss::SearchParametersIVF* ivf_parameters(const faiss::SearchParameters* 
 // One call: for k results, or for all within a radius.
 struct ListSearch {
     const IndexIVFTQ& index;
+    const Partition& partition = Partition::of(index);
     const faiss::SearchParametersIVF* params;
     const ScanContext context;
     const size_t k;
@@ -64,7 +65,7 @@ struct ListSearch {
     template <class Emit>
     void run(idx_t n, const float* x, const Emit& emit) {
         search_in_waves(
-                index.lock, context.codec, checked_count(n), [&] { return begin_wave(); },
+                partition.lock, context.codec, checked_count(n), [&] { return begin_wave(); },
                 [&](size_t first, size_t count) {
                     const float* queries = x + first * size_t(index.d);
                     const auto batch = QueryBatch::load(context.codec, count, queries);
@@ -72,7 +73,7 @@ struct ListSearch {
                         results.reset(k, limit);
                     }
                     std::shared_ptr<const Centroids> current;
-                    if (index.has_centroids()) {
+                    if (partition.has_centroids()) {
                         current = search_batch(
                                 *batch, queries, assigned ? assigned + first * nprobe : nullptr);
                     }
@@ -83,7 +84,7 @@ struct ListSearch {
     }
 
     QueryLoad begin_wave() {
-        index.check_usable();
+        partition.check_usable();
         if (const int mode = index.parallel_mode & ~index.PARALLEL_MODE_NO_HEAP_INIT;
             mode < 0 || mode > 3) {
             throw FaissException("parallel_mode " + std::to_string(mode) + " is not supported");
@@ -99,7 +100,7 @@ struct ListSearch {
                     std::to_string(index.nlist) +
                     "; preassigned lists need nprobe to be at most nlist");
         }
-        const size_t wanted = assigned ? asked : index.lists_to_probe(asked);
+        const size_t wanted = assigned ? asked : partition.lists_to_probe(asked);
         if (assigned && nprobe != 0 && wanted != nprobe) {
             throw FaissException("nprobe changed during a search of preassigned lists");
         }
@@ -111,14 +112,15 @@ struct ListSearch {
             QueryBatch& batch, const float* x, const idx_t* keys) const {
         const size_t n = batch.results.size();
         const double start = milliseconds();
+        const StopRule rule = stop_rule();
         std::shared_ptr<const Centroids> current;
         if (keys != nullptr) {
-            index.check_lists(n * nprobe, keys, std::numeric_limits<idx_t>::min());
-            current = index.centroids_of(n * nprobe, keys);
+            partition.check_lists(n * nprobe, keys, std::numeric_limits<idx_t>::min());
+            current = partition.centroids_of(n * nprobe, keys);
         } else {
             batch.keys.resize(n * nprobe);
-            const Routing how = {!stops_early(), context.settings.taper && k != Results::kAll};
-            current = index.route(
+            const Routing how = {!rule.counts_lists(), rule.taper};
+            current = partition.route(
                     n, x, batch.rotated.data(), nprobe, batch.keys.data(), how,
                     params ? params->quantizer_params : nullptr);
             keys = batch.keys.data();
@@ -126,77 +128,32 @@ struct ListSearch {
         }
         const double routed = milliseconds();
 
-        ListsCorpus corpus(index, *current, params);
+        ListsCorpus corpus(partition, *current, params);
         batch.probes.resize(n * nprobe);
-        for (size_t i = 0; i < n; i++) {
-            Probe* probes = &batch.probes[i * nprobe];
-            for (size_t rank = 0; rank < nprobe; rank++) {
-                const idx_t key = keys[i * nprobe + rank];
-                probes[rank] = {uint32_t(key), key >= 0 && batch.accepted[i] ? Probe::kWhole : 0};
-            }
-            if (k != Results::kAll) {
-                apply_budgets(corpus, probes);
-            }
+        for (size_t i = 0; i < n * nprobe; i++) {
+            const bool wanted = keys[i] >= 0 && batch.accepted[i / nprobe];
+            batch.probes[i] = {uint32_t(keys[i]), wanted ? Probe::kWhole : 0};
         }
-        const bool patient = k != Results::kAll || !params || params->max_empty_result_buckets == 0;
-        const ScanStats work = patient ? batch.scan.run(
-                                                 context, corpus, n, batch.rotated.data(),
-                                                 batch.probes.data(), nprobe, batch.results.data())
-                                       : scan_until_dry(batch, corpus);
+        const ScanStats work = batch.scan.run(
+                context, corpus, n, batch.rotated.data(), batch.probes.data(), rule,
+                batch.results.data());
         record(n, work, routed - start, milliseconds() - start);
         return current;
     }
 
-    // Whether a query may leave its last lists out, so that the order of all of them matters.
-    bool stops_early() const {
-        return params ? params->max_codes > 0 || params->max_lists_num > 0 ||
-                                params->max_empty_result_buckets > 0
-                      : index.max_codes > 0;
-    }
-
-    // Cuts one query's probes short by max_lists_num and max_codes. As in FAISS, the codes that a
-    // selector rejects are free.
-    void apply_budgets(Corpus& corpus, Probe* probes) const {
+    StopRule stop_rule() const {
+        StopRule rule(nprobe);
+        if (k == Results::kAll) {
+            rule.max_empty_lists = params ? params->max_empty_result_buckets : 0;
+            return rule;
+        }
         const bool fill = params && params->ensure_topk_full;
-        auto budget = [&](size_t most) {
-            return most == 0 ? SIZE_MAX : fill ? std::max(most, k) : most;
-        };
-        const size_t lists = budget(params ? params->max_lists_num : 0);
-        size_t codes = budget(params ? params->max_codes : index.max_codes);
-        for (size_t rank = std::min(lists, nprobe); rank < nprobe; rank++) {
-            probes[rank].rows = 0;
-        }
-        for (Probe* probe = probes; codes != SIZE_MAX && probe < probes + nprobe; probe++) {
-            if (codes == 0 || probe->rows == 0) {
-                probe->rows = 0;
-                continue;
-            }
-            const CodeList& list = corpus.open(probe->list_no);
-            probe->rows = uint32_t(fill ? list.size() : std::min(list.size(), codes));
-            size_t spent = probe->rows;
-            for (size_t offset = 0; corpus.filtered && offset < probe->rows; offset++) {
-                spent -= !corpus.admits(list.id(offset));
-            }
-            codes -= std::min(spent, codes);
-        }
-    }
-
-    // For max_empty_result_buckets: list by list, until that many in a row have given nothing.
-    ScanStats scan_until_dry(QueryBatch& batch, Corpus& corpus) const {
-        ScanStats total;
-        for (size_t i = 0; i < batch.results.size(); i++) {
-            const float* query = &batch.rotated[i * context.codec.layout.padded_d];
-            for (size_t rank = 0, dry = 0; rank < nprobe && dry < params->max_empty_result_buckets;
-                 rank++) {
-                const ScanStats work = batch.scan.run(
-                        context, corpus, 1, query, &batch.probes[i * nprobe + rank], 1,
-                        &batch.results[i]);
-                dry = work.updates == 0 ? dry + 1 : 0;
-                total.lists += work.lists;
-                total.codes += work.codes;
-            }
-        }
-        return total;
+        auto budget = [&](size_t most) { return fill && most > 0 ? std::max(most, k) : most; };
+        rule.max_lists = budget(params ? params->max_lists_num : 0);
+        rule.max_codes = budget(params ? params->max_codes : index.max_codes);
+        rule.whole_lists = fill;
+        rule.taper = context.settings.taper;
+        return rule;
     }
 
     void record(size_t queries, const ScanStats& work, double routing, double elapsed) const {
@@ -335,7 +292,7 @@ void IndexIVFTQ::search_and_reconstruct(
                  [&](size_t slot, const Hit* hit, const Centroids* current) {
                      float* vector = recons + slot * size_t(d);
                      if (hit != nullptr) {
-                         reconstruct_entry(*current, hit->list_no, hit->offset, vector);
+                         partition_->reconstruct(*current, {hit->list_no, hit->offset}, vector);
                      } else {
                          std::memset(vector, -1, size_t(d) * sizeof(float));
                      }
@@ -351,7 +308,7 @@ void IndexIVFTQ::search_and_return_codes(
         uint8_t* codes,
         bool include_listno,
         const faiss::SearchParameters* params) const {
-    check_frozen("search_and_return_codes");
+    partition_->check_frozen("search_and_return_codes");
     const size_t prefix = include_listno ? coarse_code_size() : 0;
     ListSearch(*this, params, k)
             .knn(n, x, distances, labels, false,

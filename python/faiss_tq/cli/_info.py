@@ -10,6 +10,7 @@ from typing import Any
 import faiss
 
 import faiss_tq
+from faiss_tq._settings import setting_names
 from faiss_tq.cli._errors import Exit, cause
 from faiss_tq.cli._progress import Progress
 
@@ -22,7 +23,6 @@ DESCRIPTION = (
 # An index has some of these attributes, by its class.
 _SHAPE = ("d", "ntotal", "is_trained", "nlist", "nprobe", "code_size", "k_factor")
 _TQ_CODE = ("nbits", "sign_refine", "seed", "fit_scale")
-_TQ_SETTINGS = ("cascade", "cascade_margin", "taper", "adaptive", "refresh_every")
 _PARTS = ("index", "base_index", "refine_index", "quantizer")
 
 
@@ -64,8 +64,9 @@ def _describe(index: faiss.Index) -> dict[str, Any]:
     node = {"class": type(index).__name__, "metric": _metric_name(index), **_read(index, _SHAPE)}
     if isinstance(index, faiss_tq.IndexIVFTQ | faiss_tq.IndexTQ):
         estimator = "plain" if index.estimator == faiss_tq.ESTIMATOR_PLAIN else "centred"
+        settings = [name for name in setting_names(index) if name not in _TQ_CODE]
         node["code"] = _read(index, _TQ_CODE)
-        node["settings"] = {"estimator": estimator, **_read(index, _TQ_SETTINGS)}
+        node["settings"] = _read(index, (*settings, "adaptive")) | {"estimator": estimator}
     if isinstance(index, faiss_tq.IndexIVFTQ) and index.is_trained:
         node["health"] = asdict(index.health())
     if isinstance(index, faiss.IndexPreTransform):

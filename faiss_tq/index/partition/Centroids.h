@@ -66,9 +66,6 @@ class CentroidCache {
             const faiss::idx_t* lists,
             size_t stride = 1);
 
-    /// Centroids that are confirmed for all lists.
-    std::shared_ptr<const Centroids> confirm_all(const faiss::IndexIVF& index, const Codec& codec);
-
     void clear();
 
  private:

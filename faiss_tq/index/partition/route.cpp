@@ -1,9 +1,9 @@
-// IndexIVFTQ: choosing the lists of a vector.
+// Partition: choosing the lists of a vector.
 #include <algorithm>
 #include <functional>
 #include <utility>
 
-#include <faiss_tq/index/IndexIVFTQ.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/scan/taper.h>
 
 namespace faiss_tq {
@@ -31,13 +31,14 @@ void taper_lists(
 
 // Routes through FAISS, whose quantizers are not safe from NaN.
 void ask_quantizer(
-        const IndexIVFTQ& index,
+        const Partition& partition,
         size_t n,
         const float* x,
         size_t k,
         idx_t* lists,
         bool taper,
         const faiss::SearchParameters* params) {
+    const IndexIVFTQ& index = partition.index;
     const auto d = size_t(index.d);
     std::vector<float> clean(x, x + n * d), scores(n * k);
     for (float* row = clean.data(); row < clean.data() + clean.size(); row += d) {
@@ -46,7 +47,7 @@ void ask_quantizer(
         }
     }
     index.quantizer->search(idx_t(n), clean.data(), idx_t(k), scores.data(), lists, params);
-    index.check_lists(n * k, lists, -1);
+    partition.check_lists(n * k, lists, -1);
     for (size_t i = 0; taper && i < n; i++) {
         taper_lists(*index.quantizer, &clean[i * d], k, &scores[i * k], lists + i * k);
     }
@@ -54,16 +55,21 @@ void ask_quantizer(
 
 } // namespace
 
-size_t IndexIVFTQ::lists_to_probe(size_t asked) const {
-    const size_t base = adaptive ? std::min(adaptation.base_nlist, nlist) : nlist;
+size_t Partition::lists_to_probe(size_t asked) const {
+    const size_t nlist = index.nlist;
+    const size_t base = index.adaptive ? std::min(tally_.base_nlist, nlist) : nlist;
     return (std::min(asked, base) * nlist + base - 1) / base;
 }
 
-std::shared_ptr<const Centroids> IndexIVFTQ::centroids_of(size_t n, const idx_t* list_nos) const {
-    return centroids.confirm(*this, *codec, centroids.get(*this, *codec), n, list_nos);
+std::shared_ptr<const Centroids> Partition::centroids_of(size_t n, const idx_t* list_nos) const {
+    return centroids_.confirm(index, codec, centroids_.get(index, codec), n, list_nos);
 }
 
-std::shared_ptr<const Centroids> IndexIVFTQ::route(
+std::shared_ptr<const Centroids> Partition::all_centroids() const {
+    return centroids_of(index.nlist, nullptr);
+}
+
+std::shared_ptr<const Centroids> Partition::route(
         size_t n,
         const float* x,
         const float* rotated,
@@ -71,10 +77,10 @@ std::shared_ptr<const Centroids> IndexIVFTQ::route(
         idx_t* list_nos,
         Routing how,
         const faiss::SearchParameters* quantizer_params) const {
-    std::shared_ptr<const Centroids> seen = centroids.get(*this, *codec);
+    std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
     while (seen->router && quantizer_params == nullptr) {
         seen->router->nearest(n, rotated, k, list_nos, how);
-        auto confirmed = centroids.confirm(*this, *codec, seen, n, list_nos, k);
+        auto confirmed = centroids_.confirm(index, codec, seen, n, list_nos, k);
         if (confirmed == seen) {
             return seen;
         }

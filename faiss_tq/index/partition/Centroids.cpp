@@ -1,4 +1,4 @@
-#include <faiss_tq/index/Centroids.h>
+#include <faiss_tq/index/partition/Centroids.h>
 
 #include <algorithm>
 #include <string>
@@ -119,11 +119,6 @@ std::shared_ptr<const Centroids> CentroidCache::confirm(
         latest_ = std::make_shared<Centroids>(index, codec);
     }
     return latest_;
-}
-
-std::shared_ptr<const Centroids> CentroidCache::confirm_all(
-        const faiss::IndexIVF& index, const Codec& codec) {
-    return confirm(index, codec, get(index, codec), index.nlist, nullptr);
 }
 
 void CentroidCache::clear() {
