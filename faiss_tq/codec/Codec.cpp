@@ -94,6 +94,7 @@ Codec::Codec(
       integer_levels_(128, 0),
       origin_(layout.padded_d, 0.0f) {
     const Levels exact(nbits, sign_refine);
+    distortion_ = float(exact.distortion());
     for (size_t i = 0; i < exact.values.size(); i++) {
         integer_levels_[i] = int16_t(std::lround(exact.values[i] * kLevelUnits));
         levels_.push_back(float(integer_levels_[i]) / kLevelUnits);
@@ -278,13 +279,45 @@ void Codec::encode(
     layout.set_scalars(code, scalars);
 }
 
-void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) const {
+void Codec::signed_levels(const uint8_t* code, float* out) const {
     static constexpr decltype(&unpack_levels<0>) kByBits[8] = {
             unpack_levels<0>, unpack_levels<1>, unpack_levels<2>, unpack_levels<3>,
             unpack_levels<4>, unpack_levels<5>, unpack_levels<6>, unpack_levels<7>};
-    kByBits[layout.magnitude_bits](code, layout.sign_bytes, levels_.data(), rotated);
-    std::fill(rotated + layout.d, rotated + layout.padded_d, 0.0f);
+    kByBits[layout.magnitude_bits](code, layout.sign_bytes, levels_.data(), out);
+    std::fill(out + layout.d, out + layout.padded_d, 0.0f);
+}
 
+// The levels stand for r times |r| / <rho, rho_hat>. The scalars give that factor to 12 bits. With
+// many bits a coordinate, |r| / |rho_hat| gives it better, as the angle between the two is known.
+float Codec::fine_product(const uint8_t* code, const float* u) const {
+    float levels[kMaxDimension];
+    signed_levels(code, levels);
+    const CodeScalars scalars = layout.scalars(code);
+    const double d = double(layout.d), unit = CodeScalars::kRatioUnit, stored = scalars.ratio();
+
+    // |r| over `norm`, and the variance of the second estimate of the ratio, in relative terms.
+    double length = 1;
+    // A few large coordinates make the distortion of one code vary by about this much.
+    double variance = distortion_ * distortion_ * 2 / d;
+    if (inner_product && scalars.along != 0) {
+        // Here `norm` is nudged. A unit vector's own component along the anchor tells by how much.
+        const double along = double(scalars.norm) * from_half(scalars.along);
+        const double if_unit = std::sqrt(1 - along * along) / scalars.norm;
+        if (scalars.form() != CodeScalars::kPaper && std::abs(if_unit - 1) <= unit) {
+            length = if_unit;
+        } else {
+            variance += unit * unit / 6;
+        }
+    }
+    const double expected =
+            length * std::sqrt(d / (dot(levels, levels, layout.padded_d) * (1 - distortion_)));
+    const double rounding = unit * unit / 12, trust = rounding / (rounding + variance);
+    const double ratio = stored + std::clamp(trust * (expected - stored), -unit / 2, unit / 2);
+    return float(dot(u, levels, layout.padded_d) * (scalars.norm * ratio / std::sqrt(d)));
+}
+
+void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) const {
+    signed_levels(code, rotated);
     const CodeScalars scalars = layout.scalars(code);
     const float length = scalars.norm * std::sqrt(float(layout.d)) /
                          (scalars.ratio() * dot(rotated, rotated, layout.padded_d));

@@ -70,11 +70,20 @@ class Codec {
     /// The estimate of the encoded vector with the least squared error, still rotated.
     void decode(const uint8_t* code, const float* anchor, float* rotated) const;
 
+    /// <u, r> for a code's residual r, as the scan estimates it, but in floats and without the
+    /// rounding of the code's scalars. That matters only where u nearly points along r.
+    float fine_product(const uint8_t* code, const float* u) const;
+
     /// `decode`, rotated back to d floats.
     void reconstruct(const uint8_t* code, const float* anchor, float* x) const;
 
     /// The squared norm of the residual that `encode` would quantize.
     float residual_size(const float* rotated, const float* anchor) const;
+
+    /// The usual squared sine of the angle between a residual and its levels.
+    float distortion() const {
+        return distortion_;
+    }
 
     /// 128 integer levels by magnitude; those past the last magnitude are zero.
     const int16_t* integer_levels() const {
@@ -88,10 +97,12 @@ class Codec {
 
  private:
     float anchor_weight(const float* rotated, const float* anchor) const;
+    void signed_levels(const uint8_t* code, float* out) const;
     size_t cell_of(float magnitude) const;
     int quantize(float magnitude) const;
     int best_scale(const float* magnitudes) const;
 
+    float distortion_;
     std::vector<int16_t> integer_levels_;
     std::vector<float> levels_, upper_edges_, origin_;
 

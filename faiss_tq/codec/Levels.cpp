@@ -81,4 +81,13 @@ Levels::Levels(int nbits, bool sign_refine)
     }
 }
 
+// Each level is the mean of its bin, so the error is what the levels lack of the variance.
+double Levels::distortion() const {
+    double kept = 0;
+    for (size_t i = 0; i < values.size(); i++) {
+        kept += 2 * (upper_tail(edges[i]) - upper_tail(edges[i + 1])) * values[i] * values[i];
+    }
+    return 1 - kept;
+}
+
 } // namespace faiss_tq

@@ -11,6 +11,9 @@ struct Levels {
     /// The mean of N(0, 1) between each two edges.
     std::vector<double> values;
 
+    /// The mean squared error.
+    double distortion() const;
+
     /// The Lloyd-Max quantizer of `nbits` bits. With `sign_refine`, each bin is cut in two at its
     /// level, which takes one more bit.
     Levels(int nbits, bool sign_refine);

@@ -1,7 +1,6 @@
 // IndexIVFTQ: construction and its small methods. The others are in ivf/.
 #include <faiss_tq/index/IndexIVFTQ.h>
 
-#include <limits>
 #include <string>
 #include <utility>
 
@@ -27,9 +26,10 @@ faiss::Index* checked_quantizer(
                 "the coarse quantizer has dimension " + std::to_string(quantizer->d) +
                 ", and the index " + std::to_string(codec.layout.d));
     }
-    if (nlist < 1 || nlist > size_t(std::numeric_limits<int32_t>::max())) {
+    if (nlist < 1 || nlist > kMaxLists) {
         throw FaissException(
-                "nlist is " + std::to_string(idx_t(nlist)) + "; it must be from 1 to 2^31 - 1");
+                "nlist is " + std::to_string(idx_t(nlist)) + "; it must be from 1 to " +
+                std::to_string(kMaxLists));
     }
     if (adaptive && (!is_plain_flat(*quantizer) || quantizer->metric_type != metric_of(codec))) {
         throw FaissException(

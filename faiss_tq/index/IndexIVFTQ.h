@@ -15,6 +15,9 @@ namespace faiss_tq {
 
 class Partition;
 
+/// The most lists of a new index. An empty list takes about 150 bytes.
+constexpr size_t kMaxLists = size_t(1) << 24;
+
 /** An inverted file whose residuals are compressed by TurboQuant, so only its centroids are
  * trained.
  *

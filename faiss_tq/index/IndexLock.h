@@ -2,8 +2,8 @@
 
 #include <condition_variable>
 #include <cstdint>
-#include <mutex>
-#include <thread>
+
+#include <faiss_tq/index/ForkSafeMutex.h>
 
 namespace faiss_tq {
 
@@ -11,50 +11,61 @@ namespace faiss_tq {
  *
  * A writer holds `Writing` for its whole call, which keeps out other writers only. It prepares
  * aside, and holds `Committing` just while it changes what searches read. Readers and commits take
- * turns in the order that they arrive, so neither starves. No guard is reentrant.
+ * turns in the order that they arrive, so neither starves.
+ *
+ * A callback, such as a selector, may read any index. In a forked child, the calls of other threads
+ * are forgotten; if one was committing, every guard throws.
  */
 class IndexLock {
  public:
-    class Reading {
+    /// One of the guards that a thread is inside, innermost first.
+    class Guard {
      public:
-        explicit Reading(IndexLock& lock);
-        Reading(const Reading&) = delete;
-        ~Reading();
+        Guard(const Guard&) = delete;
+        /// This thread's. A thread that works for another's call takes on that one's.
+        static const Guard*& innermost();
 
-     private:
+     protected:
+        enum class Kind { queued_read, nested_read, covered_read, write, commit };
+
+        Guard(IndexLock& lock, Kind kind) : lock_(lock), kind_(kind), outer_(innermost()) {}
+
         IndexLock& lock_;
-        const IndexLock* outer_;
+        Kind kind_;
+        const Guard* const outer_;
+
+        friend IndexLock;
     };
 
-    class Writing {
-     public:
+    struct Reading : Guard {
+        explicit Reading(IndexLock& lock);
+        ~Reading();
+    };
+
+    struct Writing : Guard {
         /// Throws if this thread holds the lock already, as in a callback.
         explicit Writing(IndexLock& lock);
-        Writing(const Writing&) = delete;
         ~Writing();
-
-     private:
-        IndexLock& lock_;
     };
 
     /// Only for a thread that holds `Writing`.
-    class Committing {
-     public:
+    struct Committing : Guard {
         explicit Committing(IndexLock& lock);
-        Committing(const Committing&) = delete;
         ~Committing();
-
-     private:
-        IndexLock& lock_;
     };
 
  private:
-    std::mutex mutex_;
+    bool held_here() const;
+    void check_whole() const;
+    void forget_other_threads();
+
     std::condition_variable changed_;
-    uint64_t readers_arrived_ = 0, readers_left_ = 0;
+    uint64_t readers_arrived_ = 0, readers_left_ = 0, nested_readers_ = 0;
     uint64_t commits_begun_ = 0, commits_ended_ = 0;
     uint64_t writers_arrived_ = 0, writers_left_ = 0;
-    std::thread::id writer_;
+    bool changing_ = false; ///< a commit has stopped waiting
+    bool torn_ = false;     ///< by a fork
+    ForkSafeMutex mutex_{[this] { forget_other_threads(); }};
 };
 
 } // namespace faiss_tq

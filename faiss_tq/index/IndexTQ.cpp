@@ -124,6 +124,7 @@ void IndexTQ::append(size_t n, const std::function<void(size_t, size_t, uint8_t*
 
 void IndexTQ::add(idx_t n, const float* x) {
     train(n, x);
+    common_mean_.observe(size_t(n), codec->layout.d, x);
     const IndexLock::Writing writing(lock);
     append(size_t(n), [&](size_t first, size_t count, uint8_t* out) {
         sa_encode(idx_t(count), x + first * codec->layout.d, out);
@@ -228,6 +229,7 @@ void IndexTQ::range_search(
 }
 
 faiss::DistanceComputer* IndexTQ::get_distance_computer() const {
+    const IndexLock::Reading reading(lock);
     ScanSettings settings;
     settings.estimator = estimator == ESTIMATOR_PLAIN ? ESTIMATOR_PLAIN : ESTIMATOR_CENTRED;
     return new FlatDistanceComputer(*this, scan_context(*codec, settings, nullptr));

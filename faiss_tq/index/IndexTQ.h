@@ -6,6 +6,7 @@
 #include <faiss/Index.h>
 
 #include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/index/CommonMean.h>
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/TQSettings.h>
 #include <faiss_tq/scan/CodeList.h>
@@ -77,6 +78,8 @@ struct IndexTQ : faiss::Index, TQSettings {
             float limit,
             const faiss::SearchParameters* params,
             const std::function<void(size_t, const std::vector<Hit>&)>& emit) const;
+
+    CommonMean common_mean_;
 };
 
 } // namespace faiss_tq

@@ -1,12 +1,12 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 #include <unordered_map>
 #include <vector>
 
 #include <faiss/invlists/InvertedLists.h>
 
+#include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/index/partition/CellState.h>
 #include <faiss_tq/scan/CodeList.h>
 
@@ -58,7 +58,7 @@ struct TQInvertedLists : faiss::InvertedLists {
 
     /// Copies of mapped ids that `get_ids` has handed out.
     mutable std::unordered_map<const faiss::idx_t*, std::unique_ptr<faiss::idx_t[]>> lent_ids_;
-    mutable std::mutex lent_mutex_;
+    mutable ForkSafeMutex lent_mutex_;
 };
 
 } // namespace faiss_tq

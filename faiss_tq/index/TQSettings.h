@@ -23,6 +23,8 @@ struct IVFSettings : TQSettings {
     /// Refresh at the end of an add, once this many vectors have come since the last one; 0 is
     /// never.
     size_t refresh_every = 0;
+    /// Ids are positions, as in a flat index: removal shifts later ids down.
+    bool positional_ids = false;
 };
 
 /// Replaces `cascade`, `cascade_margin`, `estimator` and `taper` for one call. IndexTQ takes it

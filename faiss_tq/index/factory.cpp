@@ -99,6 +99,10 @@ std::unique_ptr<faiss::Index> build_with_stand_in(
     try {
         return std::unique_ptr<faiss::Index>(
                 faiss::index_factory(d, description.c_str(), metric, own_invlists));
+    } catch (const std::out_of_range&) {
+        throw faiss::FaissException(
+                "a number in it is too large; nlist must be from 1 to " +
+                std::to_string(kMaxLists));
     } catch (const faiss::FaissException& error) {
         throw faiss::FaissException(
                 std::string("FAISS refuses it even with ") + stand_in +
@@ -106,7 +110,8 @@ std::unique_ptr<faiss::Index> build_with_stand_in(
     }
 }
 
-std::unique_ptr<faiss::Index> take_over_ivf(faiss::IndexIVF& stand_in, const Spelling& spelling) {
+std::unique_ptr<faiss::Index> take_over_ivf(
+        faiss::IndexIVF& stand_in, const Spelling& spelling, bool own_invlists) {
     // The only leaf in parentheses is a refine index. FAISS aborts when it searches with an IVF
     // one.
     if (spelling.in_parentheses) {
@@ -118,15 +123,16 @@ std::unique_ptr<faiss::Index> take_over_ivf(faiss::IndexIVF& stand_in, const Spe
     index->quantizer_trains_alone = stand_in.quantizer_trains_alone;
     index->cp = stand_in.cp;
     std::swap(index->own_fields, stand_in.own_fields);
-    if (!stand_in.own_invlists) {
+    if (!own_invlists) {
         index->replace_invlists(nullptr);
     }
     return index;
 }
 
-std::unique_ptr<faiss::Index> take_over(faiss::Index& stand_in, const Spelling& spelling) {
+std::unique_ptr<faiss::Index> take_over(
+        faiss::Index& stand_in, const Spelling& spelling, bool own_invlists) {
     if (auto* ivf = dynamic_cast<faiss::IndexIVF*>(&stand_in)) {
-        return take_over_ivf(*ivf, spelling);
+        return take_over_ivf(*ivf, spelling, own_invlists);
     }
     if (!dynamic_cast<faiss::IndexFlat*>(&stand_in)) {
         throw faiss::FaissException(kWhereTQStands);
@@ -161,7 +167,10 @@ std::unique_ptr<faiss::Index> build_tq_tree(
         return nullptr;
     });
 
-    root = build_with_stand_in("Flat", description, spellings, d, metric, own_invlists);
+    // A stand-in needs no lists, and would take their memory before nlist is checked.
+    const bool stock_base = spellings.front().in_parentheses;
+    root = build_with_stand_in(
+            "Flat", description, spellings, d, metric, own_invlists && stock_base);
     std::map<const faiss::Index*, size_t> spelling_of;
     const std::vector<const faiss::Index*> all = leaves(root.get());
     for (size_t i = 0; i < all.size(); i++) {
@@ -174,7 +183,8 @@ std::unique_ptr<faiss::Index> build_tq_tree(
     }
     exchange_leaves(root, [&](faiss::Index& leaf) {
         const auto found = spelling_of.find(&leaf);
-        return found == spelling_of.end() ? nullptr : take_over(leaf, spellings[found->second]);
+        return found == spelling_of.end() ? nullptr
+                                          : take_over(leaf, spellings[found->second], own_invlists);
     });
     update_is_trained(root.get());
     link_exact_sources(root.get());

@@ -6,6 +6,9 @@
 #include <atomic>
 #include <cstddef>
 #include <exception>
+#include <utility>
+
+#include <faiss_tq/index/IndexLock.h>
 
 namespace faiss_tq {
 
@@ -28,8 +31,10 @@ void parallel_slices(size_t n, size_t step, const Work& work) {
     }
     std::exception_ptr failure;
     std::atomic<bool> failed{false};
+    const IndexLock::Guard* const callers = IndexLock::Guard::innermost();
 #pragma omp parallel for schedule(dynamic)
     for (size_t first = 0; first < n; first += step) {
+        const IndexLock::Guard* const own = std::exchange(IndexLock::Guard::innermost(), callers);
         try {
             if (!failed) {
                 work(first, std::min(step, n - first));
@@ -39,6 +44,7 @@ void parallel_slices(size_t n, size_t step, const Work& work) {
                 failure = std::current_exception();
             }
         }
+        IndexLock::Guard::innermost() = own;
     }
     if (failure) {
         std::rethrow_exception(failure);

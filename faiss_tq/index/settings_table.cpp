@@ -60,6 +60,8 @@ const std::vector<Setting>& all_settings() {
              std::numeric_limits<size_t>::max(), "it must be from 0 to 2**64 - 1",
              "An add ends with a refresh once this many vectors have come since the last; 0 is "
              "never."},
+            {"positional_ids", field<&IVFSettings::positional_ids>(), 1, "use 0 or 1",
+             "Whether removal shifts later ids down, as in a flat index."},
     };
     return table;
 }

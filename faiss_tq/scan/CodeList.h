@@ -71,6 +71,10 @@ class CodeList {
     void reserve(size_t n);
     void append(int64_t id, const uint8_t* code);
     void set(size_t offset, int64_t id, const uint8_t* code);
+    void set_id(size_t offset, int64_t id) {
+        reserve(size_);
+        ids_[offset] = id;
+    }
     /// Takes an entry out, by moving the last one over it. The room that was reserved stays.
     void cut(size_t offset);
     /// Gives back the pages that hold no code.

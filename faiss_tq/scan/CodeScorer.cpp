@@ -36,7 +36,10 @@ float CodeScorer::score(const Page& page, size_t row) const {
     context_.kernel.level_dots(
             &bits, 1, query_.integers(), page.layout.padded_d, context_.codec.integer_levels(),
             page.layout.magnitude_bits, &dot);
-    return context_.flip(query_.cost(dot, page.scalars(row)));
+    const CodeScalars scalars = page.scalars(row);
+    return context_.flip(
+            query_.rounding_bound(dot, scalars) > 0 ? query_.fine_cost(context_, dot, page, row)
+                                                    : query_.cost(dot, scalars));
 }
 
 float CodeScorer::score(const uint8_t* code) const {

@@ -1,6 +1,7 @@
 #include <faiss_tq/scan/ListQuery.h>
 
 #include <cmath>
+#include <limits>
 
 namespace faiss_tq {
 
@@ -94,7 +95,14 @@ SignTables ListQuery::tabulate(
 void ListQuery::centre(const ScanContext& context, bool with_tables) {
     const CodeLayout& layout = context.codec.layout;
     const bool projects = terms_.inner_product && anchor_.norm > 0;
-    Rounded rounded = round(context, projects ? -terms_.per_along / anchor_.norm : 1);
+    weight_ = projects ? -terms_.per_along / anchor_.norm : 1;
+    Rounded rounded = round(context, weight_);
+    // The bits err by sine * sqrt(distortion / d), and the ratio by cosine * its deviation.
+    constexpr float kRatioVariance = CodeScalars::kRatioUnit * CodeScalars::kRatioUnit / 12;
+    const float tangent2 = kRatioVariance * float(layout.d) / context.codec.distortion();
+    aligned_factor_ =
+            plain_ ? std::numeric_limits<float>::infinity()
+                   : cost_per_product(context.codec) * std::sqrt(rounded.norm2 / (1 + tangent2));
     terms_.base = terms_.inner_product ? 0 : rounded.norm2;
     if (with_tables) {
         own_tables_.resize(table_bytes(layout));
@@ -134,6 +142,21 @@ void ListQuery::aim(float limit, float longest) {
     terms_.constant = tables_.unbiased - margin_ * tables_.length * std::sqrt(variance);
     const float least = (needed + terms_.constant) / -terms_.per_sum - 1;
     terms_.least_sum = needed > 0 && least > 0 ? uint16_t(std::min(least, 65535.0f)) : 0;
+}
+
+float ListQuery::fine_cost(
+        const ScanContext& context, int64_t level_dot, const Page& page, size_t row) const {
+    alignas(kCacheLine) float centred[kMaxDimension];
+    uint8_t code[kMaxDimension + sizeof(CodeScalars)];
+    page.get(row, code);
+    context.kernel.subtract(query_, weight_, anchor_.point, page.layout.padded_d, centred);
+    const CodeScalars scalars = page.scalars(row);
+    const double norm = scalars.norm, product = context.codec.fine_product(code, centred);
+    const double fine = terms_.inner_product
+                                ? norm * from_half(scalars.along) * terms_.per_along - product
+                                : std::max(terms_.base + norm * norm - 2 * product, 0.0);
+    const float coarse = cost(level_dot, scalars), bound = rounding_bound(level_dot, scalars);
+    return std::clamp(float(fine), coarse - bound, coarse + bound);
 }
 
 float ListQuery::plain_cost(int64_t level_dot, const CodeScalars& scalars) const {

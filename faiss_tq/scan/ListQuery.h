@@ -1,11 +1,13 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/kernels/half.h>
+#include <faiss_tq/scan/Page.h>
 #include <faiss_tq/scan/ScanSettings.h>
 
 namespace faiss_tq {
@@ -110,6 +112,17 @@ class ListQuery {
         return std::max(terms_.base + scalars.norm * (factor + scalars.norm), 0.0f);
     }
 
+    /// How far `fine_cost` may lie from `cost`; 0 unless the code nearly points the query's way,
+    /// where the rounding of its scalars and of the query would outweigh the error of its bits.
+    float rounding_bound(int64_t level_dot, const CodeScalars& scalars) const {
+        const float factor = std::abs(float(level_dot) * per_level_dot_ * scalars.ratio());
+        return factor > aligned_factor_ ? scalars.norm * factor * (2 * CodeScalars::kRatioUnit) : 0;
+    }
+
+    /// The cost of a code whose `rounding_bound` is not 0.
+    float fine_cost(
+            const ScanContext& context, int64_t level_dot, const Page& page, size_t row) const;
+
     /// How far the exact cost of a code is unlikely to lie below `cost`.
     float error_bound(const CodeScalars& scalars) const {
         return scalars.norm * error_bound_;
@@ -134,8 +147,10 @@ class ListQuery {
     SignTables tables_;
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
-    float margin_ = 0;      ///< the cascade's margin, over the root of d
-    float error_bound_ = 0; ///< for each unit of a code's norm
+    float weight_ = 0;         ///< w
+    float aligned_factor_ = 0; ///< above it, a code has a `rounding_bound`
+    float margin_ = 0;         ///< the cascade's margin, over the root of d
+    float error_bound_ = 0;    ///< for each unit of a code's norm
     bool plain_ = false;
     bool centred_ = false;
 };

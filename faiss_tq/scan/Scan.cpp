@@ -263,7 +263,11 @@ inline void Scan::prefetch_row(size_t row) const {
 
 inline float Scan::cost_of(const Lane& lane, size_t first, size_t row, int64_t level_dot) const {
     const CodeScalars scalars = pages_[row / kPageRows].scalars(row % kPageRows);
-    const float cost = lane.query.cost(level_dot, scalars);
+    float cost = lane.query.cost(level_dot, scalars);
+    if (const float bound = lane.query.rounding_bound(level_dot, scalars);
+        bound > 0 && cost - bound <= lane.results->limit()) {
+        cost = lane.query.fine_cost(*context_, level_dot, pages_[row / kPageRows], row % kPageRows);
+    }
     // A held copy is several cache misses away, so its code rules it out if it can.
     if (!scalars.held() || (context_->settings.cascade &&
                             cost - lane.query.error_bound(scalars) > lane.results->limit())) {

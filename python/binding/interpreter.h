@@ -7,6 +7,7 @@
 #include <exception>
 #include <memory>
 #include <new>
+#include <string>
 
 namespace faiss_tq::python {
 
@@ -45,6 +46,14 @@ inline Reference checked(PyObject* result) {
         throw PendingError();
     }
     return {result, Py_DecRef};
+}
+
+/// A filter may turn the warning into an exception.
+inline void warn_in_python(const std::string& message) {
+    const WithGil gil;
+    if (PyErr_WarnEx(PyExc_UserWarning, message.c_str(), 1) != 0) {
+        throw PendingError();
+    }
 }
 
 /// In a catch block, sets the Python exception that FAISS would. One that is pending, such as

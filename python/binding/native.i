@@ -8,6 +8,7 @@
 #include <faiss_tq/abi/check.h>
 #include <faiss_tq/index/factory.h>
 #include <faiss_tq/index/io.h>
+#include <faiss_tq/index/warning.h>
 
 #include "calls.h"
 #include "interpreter.h"
@@ -25,6 +26,7 @@
         return -1;
     }
     Py_SET_REFCNT(Swig_Capsule_global, Py_REFCNT(Swig_Capsule_global) + (1 << 30));
+    faiss_tq::set_warning_handler(faiss_tq::python::warn_in_python);
 %}
 
 %include <std_string.i>

@@ -148,6 +148,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
     """
 
     refresh_every: int
+    positional_ids: bool
 
     def __init__(
         self,

@@ -59,10 +59,26 @@ def test_delete_works_on_the_flat_index():
 
 
 @pytest.mark.parametrize("factory", ["IVF4,Flat", "IVF4,TQ4s"])
-def test_delete_mislabels_any_ivf_index_as_the_docs_warn(factory):
+def test_delete_mislabels_an_ivf_index_by_default_as_the_docs_warn(factory):
     store = filled_store(factory)
     store.delete(["note 3"])
     assert nearest(store, "note 7") == "note 8"
+
+
+@pytest.mark.parametrize("factory", ["IVF4,TQ4s", "IVF4,TQ4s_adaptive"])
+def test_delete_works_with_positional_ids(factory, tmp_path):
+    store = filled_store(factory)
+    store.index.positional_ids = True
+    store.index.make_direct_map()
+    store.delete(["note 3"])
+    store.save_local(tmp_path)
+    store = FAISS.load_local(tmp_path, EMBEDDING, allow_dangerous_deserialization=True)
+    store.delete(["note 0", "note 1", "note 2"])
+    store.add_texts(["a later note"])
+    left = [*TEXTS[4:], "a later note"]
+    assert [nearest(store, text) for text in left] == left
+    assert nearest(store, "note 3") != "note 3"
+    assert store.max_marginal_relevance_search("note 7")[0].page_content == "note 7"
 
 
 def test_merge_works_on_the_flat_index():

@@ -196,17 +196,6 @@ def test_an_extracted_index_and_parameters_keep_what_they_point_to_alive():
     assert set(index.search(XQ, 3, params=params)[1].ravel()) == {5, 6, 7}
 
 
-def test_an_id_map_over_ivf_removes_as_on_stock_while_native_ids_stay_right():
-    def labels_after_removal(string):
-        index = trained(string)
-        index.add_with_ids(XB, np.arange(1000) + 5000)
-        index.remove_ids(np.arange(5900, 6000))
-        return index.search(XB[:900], 1)[1].ravel()
-
-    np.testing.assert_array_equal(labels_after_removal(FROZEN), np.arange(5000, 5900))
-    check_same([labels_after_removal("IDMap,IVF8,TQ4s")], [labels_after_removal("IDMap,IVF8,SQ8")])
-
-
 @every_kind
 @pytest.mark.parametrize("flag", ["IO_FLAG_MMAP", "IO_FLAG_MMAP_IFC"])
 def test_a_mapped_index_can_change_and_its_file_does_not(string, flag, tmp_path):

@@ -87,6 +87,14 @@ def test_standalone_codes_decode_to_what_the_index_holds(subject):
     np.testing.assert_allclose(decoded, index.reconstruct_n(), atol=1e-5)
 
 
+@operation("`sa_encode` of what `sa_decode` gave", refuses=frozen_only("sa_encode"))
+def test_a_decoded_vector_encodes_to_nearly_itself(subject):
+    index = subject.trained()
+    once = index.sa_decode(index.sa_encode(XB))
+    again = index.sa_decode(index.sa_encode(once))
+    assert np.linalg.norm(again - once) < np.linalg.norm(once - XB)
+
+
 @operation("`add_sa_codes`", refuses=frozen_only("add_sa_codes"))
 def test_adding_codes_is_adding_their_vectors(subject):
     index, ids = subject.trained(), IDS if subject.is_ivf else None

@@ -114,6 +114,31 @@ def test_faiss_moves_codes_between_our_lists_and_its_own(subject):
 
 
 @operation(
+    "`faiss.set_invlist_range` on the index's own lists",
+    on=IVF,
+    refuses=dict.fromkeys((IVF_TQ, ADAPTIVE), "ArrayInvertedLists"),
+)
+def test_setting_a_range_of_lists_needs_array_lists(subject):
+    check_setting_lists(subject, subject.trained())
+
+
+@operation("the same, on array lists", on=IVF, refuses=frozen_only("replace_invlists"))
+def test_a_range_of_array_lists_can_be_set(subject):
+    index = subject.trained()
+    check_setting_lists(
+        subject, give_lists(index, faiss.ArrayInvertedLists(NLIST, index.code_size))
+    )
+
+
+def check_setting_lists(subject, target):
+    index = subject.filled()
+    copied = faiss.get_invlist_range(index, 0, NLIST)
+    copied.this.own(True)
+    faiss.set_invlist_range(target, 0, NLIST, copied)
+    check_same(target.search(XQ, K), index.search(XQ, K))
+
+
+@operation(
     "`SlidingIndexWindow` on the index's own lists",
     on=IVF,
     refuses=dict.fromkeys((IVF_TQ, ADAPTIVE), "ArrayInvertedLists"),

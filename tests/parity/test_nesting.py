@@ -155,8 +155,8 @@ def test_an_id_map2_reconstructs_by_id(subject, tmp_path):
     check_copies(subject, index, tmp_path)
 
 
-@operation("`remove_ids` through `IDMap`", on=FLAT)
-def test_an_id_map_over_a_flat_index_removes(subject):
+@operation("`remove_ids` through `IDMap` (stock IVF mislabels)", on=(*FLAT, *IVF[1:]))
+def test_an_id_map_removes(subject):
     index = subject.filled("IDMap2,{}", ids=IDS)
     assert index.remove_ids(IDS[::2]) == NB // 2
     subject.check_knn(index.search(XQ, K), XB[1::2], IDS[1::2])

@@ -69,8 +69,8 @@ def test_half_of_one_save_and_half_of_another_is_reported(index):
 
 
 def test_newer_version_asks_for_an_upgrade(data, path):
-    for read in ways_to_read(container.seal(container.take_apart(data), version=2), path):
-        with pytest.raises(RuntimeError, match="format version 2.*Upgrade"):
+    for read in ways_to_read(container.seal(container.take_apart(data), version=3), path):
+        with pytest.raises(RuntimeError, match="format version 3.*Upgrade"):
             read()
 
 

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include <faiss/Index.h>
+#include <faiss/impl/IDSelector.h>
 #include <faiss/impl/maybe_owned_vector.h>
 
 namespace faiss {
@@ -39,6 +40,12 @@ struct IndexIDMap2Template<Index> : IndexIDMap {
 
     void reconstruct(idx_t, float*) const override;
     void construct_rev_map();
+};
+
+// For dynamic_cast only: an IndexIDMap hands one to the index that it wraps.
+struct IDSelectorTranslated : IDSelector {
+    IDSelectorTranslated() = delete;
+    bool is_member(idx_t) const override;
 };
 
 } // namespace faiss

@@ -24,6 +24,9 @@ Index* read_index(const char* path, int flags = 0);
 Index* read_index(FILE*, int flags = 0);
 Index* read_index(IOReader*, int flags = 0);
 
+size_t get_deserialization_loop_limit();
+size_t get_deserialization_vector_byte_limit();
+
 void write_InvertedLists(const InvertedLists*, IOWriter*);
 InvertedLists* read_InvertedLists(IOReader*, int flags = 0);
 void write_VectorTransform(const VectorTransform*, IOWriter*);

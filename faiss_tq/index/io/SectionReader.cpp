@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include <faiss/index_io.h>
+
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/index/io/ByteQueue.h>
 #include <faiss_tq/index/io/crc32c.h>
@@ -28,6 +30,25 @@ SectionReader::SectionReader(Source& source_in)
                 ". Upgrade faiss-tq.");
     }
     require(version_ > 0, "there is no format version 0");
+}
+
+void SectionReader::check_count(const char* what, size_t count) const {
+    const size_t limit = faiss::get_deserialization_loop_limit();
+    if (limited && limit > 0 && count > limit) {
+        throw std::runtime_error(
+                std::string(what) + " is " + std::to_string(count) +
+                ", above FAISS's deserialization_loop_limit of " + std::to_string(limit));
+    }
+}
+
+void SectionReader::check_allocation(const std::string& what, size_t bytes) const {
+    const size_t limit = faiss::get_deserialization_vector_byte_limit();
+    if (limited && bytes > limit) {
+        throw std::runtime_error(
+                what + " takes " + std::to_string(bytes) +
+                " bytes, above FAISS's deserialization_vector_byte_limit of " +
+                std::to_string(limit));
+    }
 }
 
 Tag SectionReader::begin_any() {
@@ -104,6 +125,7 @@ void SectionReader::skip() {
 }
 
 std::vector<uint8_t> SectionReader::bytes() {
+    check_allocation("section " + tag_, section_end_ - position_);
     std::vector<uint8_t> all;
     all.reserve(source.seekable() ? section_end_ - position_ : 0);
     drain([&](const uint8_t* chunk, size_t size) { all.insert(all.end(), chunk, chunk + size); });

@@ -22,6 +22,11 @@ class SectionReader {
     explicit SectionReader(Source& source_in);
 
     Source& source;
+    /// Whether the two checks below hold the file to FAISS's deserialization limits.
+    bool limited = true;
+
+    void check_count(const char* what, size_t count) const;
+    void check_allocation(const std::string& what, size_t bytes) const;
 
     uint32_t version() const {
         return version_;

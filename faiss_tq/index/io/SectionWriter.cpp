@@ -9,9 +9,10 @@
 
 namespace faiss_tq::io {
 
-SectionWriter::SectionWriter(faiss::IOWriter& target) : target_(target) {
+SectionWriter::SectionWriter(faiss::IOWriter& target, uint32_t version)
+    : target_(target), version_(version) {
     write(kMagic.data(), kTagBytes);
-    write(&kFormatVersion, sizeof(kFormatVersion));
+    write(&version, sizeof(version));
     write_sum();
 }
 

@@ -11,7 +11,11 @@ namespace faiss_tq::io {
 /// Writes the container of format.h, front to back, so that a pipe can take it.
 class SectionWriter {
  public:
-    explicit SectionWriter(faiss::IOWriter& target);
+    SectionWriter(faiss::IOWriter& target, uint32_t version);
+
+    uint32_t version() const {
+        return version_;
+    }
 
     /// Exactly `size` bytes must follow before `end`.
     void begin(Tag tag, size_t size);
@@ -29,6 +33,7 @@ class SectionWriter {
     void flush();
 
     faiss::IOWriter& target_;
+    const uint32_t version_;
     std::vector<uint8_t> buffer_;
     size_t position_ = 0, section_end_ = 0;
     uint32_t sum_ = 0;

@@ -30,8 +30,9 @@ constexpr faiss::idx_t kMostVectors = faiss::idx_t(1) << 56;
 void check_ids(const CodeList& list, IdLimit limit) {
     for (size_t offset = 0; limit && offset < list.size(); offset++) {
         require(size_t(list.id(offset)) < *limit,
-                "an id lies outside the IDMap or the refine index around it. remove_ids through an "
-                "IDMap over an IVF does that: give the IVF its ids with add_with_ids instead.");
+                "an id lies outside the IDMap or the refine index around it. Add and remove "
+                "through "
+                "the wrapper, not on the index inside.");
     }
 }
 

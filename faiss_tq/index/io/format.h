@@ -19,7 +19,8 @@ using Tag = std::string_view;
 constexpr Tag kMagic = "TQix";
 constexpr Tag kEndTag = "END.";
 constexpr size_t kTagBytes = 4;
-constexpr uint32_t kFormatVersion = 1;
+/// The newest. An index is saved in the lowest version that can hold it.
+constexpr uint32_t kFormatVersion = 2;
 constexpr size_t kAlignment = 64;
 
 /// How much is read or written at a time.

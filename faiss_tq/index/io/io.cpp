@@ -75,7 +75,7 @@ faiss::Index* read_stock(io::Source& source, const std::string& magic, int io_fl
 
 void write_container(
         const faiss::Index& index, faiss::IOWriter& writer, int io_flags, bool self_contained) {
-    io::SectionWriter out(writer);
+    io::SectionWriter out(writer, io::lowest_version(index));
     io::write_tree({out, io_flags, self_contained}, index);
     out.finish();
 }

@@ -8,6 +8,7 @@
 #include <faiss_tq/index/io/nodes.h>
 #include <faiss_tq/index/io/pages.h>
 #include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/tree.h>
 
 namespace faiss_tq::io {
 
@@ -129,6 +130,7 @@ Replacement read_adaptation(SectionReader& in, const Partition& partition) {
     state.held.emplace();
     RecordReader cells = in.record("CELL");
     adaptation_fields(cells, state.tally.emplace(partition.tally()));
+    in.check_count("the nlist that was asked for", state.tally->base_nlist);
     for (auto count = cells.next<size_t>(); count > 0; count--) {
         CellState& cell = state.cells->emplace_back();
         cell.anchor.resize(layout.padded_d);
@@ -191,6 +193,13 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
     if (index.adaptive) {
         write_adaptation(saving.out, Partition::of(index));
     }
+    if (saving.out.version() >= 2) {
+        RecordWriter more;
+        more(index.positional_ids);
+        saving.out.record("MORE", more);
+    } else {
+        require(lowest_version(index, saving.depth) == 1, "a setting changed as the save began");
+    }
 }
 
 std::unique_ptr<IndexIVFTQ> read_ivf(
@@ -209,6 +218,7 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
     shared_fields(record, *index, counts.ntotal.emplace());
     ivf_fields(record, *index, counts.nlist.emplace(), counts.tally.emplace());
     record.finish();
+    loading.in.check_count("nlist", *counts.nlist);
     counts.tally->base_nlist = *counts.nlist;
     Partition& partition = Partition::of(*index);
     partition.commit(std::move(counts));
@@ -216,10 +226,28 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
     if (adaptive) {
         partition.commit(read_adaptation(loading.in, partition));
     }
+    if (loading.in.version() >= 2) {
+        RecordReader more = loading.in.record("MORE");
+        more(index->positional_ids);
+        more.finish();
+    }
     return index;
 }
 
 } // namespace
+
+uint32_t lowest_version(const faiss::Index& root, int depth) {
+    uint32_t version = 1;
+    for (const faiss::Index* leaf : leaves(&root)) {
+        const auto* ivf = dynamic_cast<const IndexIVFTQ*>(leaf);
+        if (ivf != nullptr && ivf->positional_ids) {
+            version = 2;
+        } else if (ivf != nullptr && ivf->quantizer != nullptr && depth < kDeepestQuantizer) {
+            version = std::max(version, lowest_version(*ivf->quantizer, depth + 1));
+        }
+    }
+    return version;
+}
 
 void write_leaf(const Saving& saving, const faiss::Index& leaf) {
     if (const auto* ivf = dynamic_cast<const IndexIVFTQ*>(&leaf)) {

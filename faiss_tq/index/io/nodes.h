@@ -10,6 +10,8 @@
 
 namespace faiss_tq::io {
 
+constexpr int kDeepestQuantizer = 8;
+
 struct Saving {
     SectionWriter& out;
     int io_flags = 0;
@@ -26,6 +28,9 @@ struct Loading {
     /// A stock index of this tree has left its vectors in the mapped file.
     bool beside_mapped_stock = false;
 };
+
+/// The lowest version of the format that can hold a tree.
+uint32_t lowest_version(const faiss::Index& root, int depth = 0);
 
 /// Keeps writers out of the tree's TQ leaves meanwhile. The tree need not have any.
 void write_tree(const Saving& saving, const faiss::Index& root);

@@ -65,7 +65,9 @@ constexpr const char* kBadScalars = "a code's scalars are out of range";
 
 std::vector<ListShape> read_shapes(SectionReader& in) {
     RecordReader record = in.record("LIST");
-    std::vector<ListShape> shapes(record.rows_left(sizeof(uint32_t) + sizeof(uint8_t)));
+    const size_t count = record.rows_left(sizeof(uint32_t) + sizeof(uint8_t));
+    in.check_count("nlist", count);
+    std::vector<ListShape> shapes(count);
     for (ListShape& shape : shapes) {
         record(shape.rows, shape.id_bytes);
         require(shape.id_bytes == 4 || shape.id_bytes == 8, "ids take neither 4 nor 8 bytes");
@@ -81,6 +83,7 @@ bool copy_list(
         const uint8_t* ids,
         std::vector<uint8_t>& buffer,
         CodeList& list) {
+    in.check_allocation("a list", shape.page_total(codec.layout));
     bool valid = true;
     int64_t wide_ids[kPageRows];
     if (in.source.seekable()) {

@@ -18,7 +18,6 @@ namespace faiss_tq::io {
 
 namespace {
 
-constexpr int kDeepestQuantizer = 8;
 constexpr const char* kTooDeep = "coarse quantizers are nested more than 8 deep";
 
 /// Where FAISS's bytes hold large arrays, and the sum of all else. With it, a mapped file's

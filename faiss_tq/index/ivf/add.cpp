@@ -48,6 +48,13 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
         throw faiss::FaissException(
                 "an array direct map takes only sequential ids; use add, or DirectMap.Hashtable");
     }
+    for (size_t i = 0; index.positional_ids && call.xids != nullptr && i < call.n; i++) {
+        if (call.xids[i] != index.ntotal + idx_t(i)) {
+            throw faiss::FaissException(
+                    "with positional_ids, an id is a position and cannot be chosen; use add, or "
+                    "put IDMap in front");
+        }
+    }
     if (call.n == 0) {
         return;
     }
@@ -136,6 +143,9 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
     }
     for (size_t i = 0; i < n; i++) {
         partition_->place_of(ids[i]);
+    }
+    if (n > 0 && partition_->may_repeat_ids()) {
+        partition_->commit(removal_of_repeats(*partition_, n, ids));
     }
     // The old codes cannot be had back, so Ctrl-C is not polled, and upkeep waits for the end.
     for (size_t first = 0; first < n; first += batch_rows(*codec)) {

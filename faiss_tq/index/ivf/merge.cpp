@@ -123,6 +123,9 @@ void IndexIVFTQ::merge_from(faiss::Index& other_index, idx_t add_id) {
     auto& other = const_cast<IndexIVFTQ&>(checked_partner(*this, other_index, "merge_from"));
     const Partners partners(*this, other);
     check_no_direct_maps(*this, other);
+    if (positional_ids && add_id != ntotal) {
+        throw FaissException("with positional_ids, merge_from needs add_id to be ntotal");
+    }
     const idx_t unlisted = other.ntotal - idx_t(other.invlists->compute_ntotal());
     // Not InvertedLists::merge_from: it aborts if a list throws, and empties its source as it goes.
     // Read-only lists refuse to be cleared, and the merge is then undone.

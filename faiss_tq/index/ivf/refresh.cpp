@@ -12,6 +12,7 @@
 
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/freed_memory.h>
 #include <faiss_tq/index/parallel.h>
 
 namespace faiss_tq {
@@ -238,8 +239,10 @@ void refresh_locked(
     if (twin->invlists->compute_ntotal() != total) {
         throw FaissException("the new coarse quantizer gave some vectors no list");
     }
+    const size_t bytes = partition.rough_bytes();
     partition.commit(
             parts_of(*twin, partition, new_nlist ? new_nlist : partition.tally().base_nlist));
+    return_freed_memory(bytes);
 }
 
 void IndexIVFTQ::refresh(size_t new_nlist, const VectorSource* source, const Progress& progress) {

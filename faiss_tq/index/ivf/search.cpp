@@ -1,7 +1,6 @@
 // IndexIVFTQ: every form of search, on the cascade.
 #include <chrono>
 #include <cstring>
-#include <mutex>
 
 #include <faiss/impl/FaissException.h>
 
@@ -157,7 +156,7 @@ struct ListSearch {
     }
 
     void record(size_t queries, const ScanStats& work, double routing, double elapsed) const {
-        static std::mutex mutex;
+        static ForkSafeMutex mutex;
         const std::lock_guard<std::mutex> guard(mutex);
         faiss::IndexIVFStats& sum = stats ? *stats : faiss::indexIVF_stats;
         sum.nq += queries;

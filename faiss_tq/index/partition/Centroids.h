@@ -2,13 +2,13 @@
 
 #include <atomic>
 #include <memory>
-#include <mutex>
 #include <optional>
 #include <vector>
 
 #include <faiss/IndexIVF.h>
 
 #include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/scan/Router.h>
 
 namespace faiss_tq {
@@ -69,7 +69,7 @@ class CentroidCache {
     void clear();
 
  private:
-    std::mutex mutex_;
+    ForkSafeMutex mutex_;
     std::shared_ptr<const Centroids> latest_;
     std::atomic<size_t> calls_{0};
 };

@@ -55,8 +55,12 @@ struct Removal {
     std::vector<Place> places;
     /// More entries, which the direct map finds.
     std::vector<faiss::idx_t> ids;
+    /// Each id has another entry, which the direct map points to.
+    bool keeps_ids = false;
     /// Vectors that go too, and were in no list.
     size_t unlisted = 0;
+    /// If ids are positions, those that go, ascending. Later ids move down to fill the gaps.
+    std::vector<faiss::idx_t> gaps;
 };
 
 /// Entries that leave one list, by rising offset, each with its new list and code. That list may be
@@ -98,7 +102,10 @@ struct Training {
 };
 
 /// All vectors go, and the centroids stay.
-struct Clearing {};
+struct Clearing {
+    faiss::DirectMap displaced_map;
+    HeldVectors displaced_copies;
+};
 
 using Change = std::variant<Addition, Removal, Reshape, Replacement, Training, Clearing>;
 

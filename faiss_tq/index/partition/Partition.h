@@ -52,6 +52,12 @@ class Partition {
         return tally_;
     }
 
+    /// About the memory of the codes and the held copies.
+    size_t rough_bytes() const {
+        return size_t(index.ntotal) * index.code_size +
+               held_.size() * codec.layout.padded_d * sizeof(float);
+    }
+
     /// Whether the quantizer holds nlist centroids.
     bool has_centroids() const;
     /// Throws unless the index is whole, and trained or adaptive.
@@ -76,6 +82,11 @@ class Partition {
     std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;
     std::shared_ptr<const Centroids> all_centroids() const;
 
+    /// Whether an id may be in the index twice. A hashtable map knows of only one of its entries.
+    bool may_repeat_ids() const {
+        return index.direct_map.type != faiss::DirectMap::Array &&
+               index.direct_map.hashtable.size() != size_t(index.ntotal);
+    }
     /// Where the direct map has an id. Throws if there is no map, or no such id.
     Place place_of(idx_t id) const;
     /// The rotated point that a list's codes are relative to.
@@ -104,7 +115,9 @@ class Partition {
     std::vector<uint32_t> prepare_cuts(
             const std::vector<Place>& places, const std::vector<idx_t>& ids);
     void trim(const std::vector<uint32_t>& list_nos) noexcept;
+    void close_gaps(const std::vector<idx_t>& gaps, std::vector<HeldVectors::node_type>& room);
     void record_place(idx_t id, Place place);
+    void record_move(idx_t id, Place from, Place to);
     void cut_entry(Place place);
     void remove_entry(Place place);
     void replace_centroids(const std::vector<float>& centroids);

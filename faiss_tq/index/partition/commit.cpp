@@ -150,10 +150,19 @@ void Partition::welcome(Addition& addition, size_t row) noexcept {
 
 void Partition::apply(Removal& removal) {
     const std::vector<uint32_t> shrinking = prepare_cuts(removal.places, removal.ids);
+    std::vector<HeldVectors::node_type> room;
+    if (!removal.gaps.empty()) {
+        room.reserve(held_.size());
+        for (size_t list_no = 0; own_lists() && list_no < index.nlist; list_no++) {
+            writable_lists()->lists[list_no].reserve(0);
+        }
+    }
     auto remove = [&](Place place) {
         const idx_t id = index.invlists->get_single_id(place.list_no, place.offset);
         remove_entry(place);
-        fields_.direct_map.hashtable.erase(id);
+        if (!removal.keeps_ids) {
+            fields_.direct_map.hashtable.erase(id);
+        }
         fields_.ntotal--;
     };
     std::for_each(removal.places.begin(), removal.places.end(), remove);
@@ -162,6 +171,56 @@ void Partition::apply(Removal& removal) {
     }
     fields_.ntotal -= idx_t(removal.unlisted);
     trim(shrinking);
+    if (!removal.gaps.empty()) {
+        close_gaps(removal.gaps, room);
+    }
+}
+
+// The maps keep their nodes under new keys, which takes no memory.
+void Partition::close_gaps(
+        const std::vector<idx_t>& gaps, std::vector<HeldVectors::node_type>& room) {
+    auto shifted = [&](idx_t id) {
+        return id - (std::lower_bound(gaps.begin(), gaps.end(), id) - gaps.begin());
+    };
+    faiss::InvertedLists& lists = *fields_.invlists;
+    TQInvertedLists* own = writable_lists();
+    for (size_t list_no = 0; list_no < lists.nlist; list_no++) {
+        for (size_t offset = 0, size = lists.list_size(list_no); offset < size; offset++) {
+            const idx_t id = shifted(lists.get_single_id(list_no, offset));
+            if (own != nullptr) {
+                own->lists[list_no].set_id(offset, id);
+            } else {
+                // A copy, since the lists may hand out the very bytes that they overwrite.
+                uint8_t code[kMaxDimension + sizeof(CodeScalars)];
+                std::copy_n(
+                        faiss::InvertedLists::ScopedCodes(&lists, list_no, offset).get(),
+                        lists.code_size, code);
+                lists.update_entry(list_no, offset, id, code);
+            }
+        }
+    }
+    DirectMap& map = fields_.direct_map;
+    auto gap = gaps.begin();
+    for (idx_t id = *gap, to = id; !map.no() && to < index.ntotal; id++) {
+        if (gap != gaps.end() && id == *gap) {
+            ++gap;
+        } else if (map.type == DirectMap::Array) {
+            map.array[size_t(to++)] = map.array[size_t(id)];
+        } else if (auto node = map.hashtable.extract(id)) {
+            node.key() = to++;
+            map.hashtable.insert(std::move(node));
+        } else {
+            to++;
+        }
+    }
+    map.array.resize(std::min(map.array.size(), size_t(index.ntotal)));
+    while (!held_.empty()) {
+        room.push_back(held_.extract(held_.begin()));
+    }
+    for (HeldVectors::node_type& node : room) {
+        node.key() = shifted(node.key());
+        held_.insert(std::move(node));
+    }
 }
 
 // Returns the lists that hold some entries. Those that are mapped are copied first.
@@ -199,6 +258,14 @@ void Partition::record_place(idx_t id, Place place) {
     }
 }
 
+// Of an id's two entries, the map follows the one that it has.
+void Partition::record_move(idx_t id, Place from, Place to) {
+    const auto& table = index.direct_map.hashtable;
+    if (const auto slot = table.find(id); slot == table.end() || slot->second == from.packed()) {
+        record_place(id, to);
+    }
+}
+
 // Takes an entry out of its list by moving the last one over it.
 void Partition::cut_entry(Place place) {
     faiss::InvertedLists& lists = *fields_.invlists;
@@ -214,7 +281,7 @@ void Partition::cut_entry(Place place) {
         lists.resize(place.list_no, last);
     }
     if (place.offset != last) {
-        record_place(id, place);
+        record_move(id, Place::at(place.list_no, last), place);
     }
 }
 
@@ -259,7 +326,9 @@ void Partition::apply(Reshape& reshape) {
         if (reshape.order[list_no] != list_no) {
             list = std::move(own.lists[reshape.order[list_no]]);
             for (size_t offset = 0; !index.direct_map.no() && offset < list.size(); offset++) {
-                record_place(list.id(offset), Place::at(list_no, offset));
+                record_move(
+                        list.id(offset), Place::at(reshape.order[list_no], offset),
+                        Place::at(list_no, offset));
             }
         }
         list.trim();
@@ -297,7 +366,9 @@ void Partition::move_entries(const std::vector<Departures>& departures) {
             if (leaving.targets[i] == list_no) {
                 target.set(leaving.offsets[i], id, code);
             } else {
-                record_place(id, Place::at(leaving.targets[i], target.size()));
+                record_move(
+                        id, Place::at(list_no, leaving.offsets[i]),
+                        Place::at(leaving.targets[i], target.size()));
                 target.append(id, code);
             }
         }
@@ -381,16 +452,17 @@ void Partition::apply(Training& training) {
     fields_.is_trained = true;
 }
 
-void Partition::apply(Clearing&) {
+void Partition::apply(Clearing& clearing) {
     if (index.invlists != nullptr) {
         fields_.invlists->reset();
     }
     if (TQInvertedLists* own = writable_lists()) {
         own->cells.clear();
     }
-    fields_.direct_map.clear();
+    fields_.direct_map.array.swap(clearing.displaced_map.array);
+    fields_.direct_map.hashtable.swap(clearing.displaced_map.hashtable);
     fields_.ntotal = 0;
-    held_.clear();
+    held_.swap(clearing.displaced_copies);
     tally_.changes = tally_.added_since_refresh = 0;
     tally_.drift.recent = tally_.drift.recent_count = 0;
 }
