@@ -4,8 +4,8 @@ file(GLOB_RECURSE index_sources CONFIGURE_DEPENDS faiss_tq/index/*.cpp)
 find_package(Threads REQUIRED)
 
 # Compiles `target` against our declarations of a faiss-cpu wheel with the given layout.
-# OpenMP is compiled but not linked, so that it resolves to the wheel's own runtime: a second
-# runtime would not hear faiss.omp_set_num_threads.
+# OpenMP is compiled but not linked, so that it can run on the runtime that FAISS uses: a second
+# one would not hear faiss.omp_set_num_threads.
 function(faiss_tq_use_declarations target layout)
   target_include_directories(${target} PUBLIC ${PROJECT_SOURCE_DIR}/faiss_tq/abi)
   target_compile_definitions(${target} PUBLIC FAISS_TQ_ABI=${layout})

@@ -46,5 +46,8 @@ foreach(layout ${layouts})
     LINKER:--no-as-needed LINKER:--version-script=${binding}/exports.map)
   set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX .abi3.so SKIP_BUILD_RPATH ON
     UNITY_BUILD ${FAISS_TQ_UNITY} UNITY_BUILD_BATCH_SIZE 0)
+  add_custom_command(TARGET ${target} POST_BUILD VERBATIM
+    COMMAND ${CMAKE_COMMAND} -DNM=${CMAKE_NM} -DLIBRARY=$<TARGET_FILE:${target}>
+            -P ${PROJECT_SOURCE_DIR}/cmake/check_openmp.cmake)
   install(TARGETS ${target} DESTINATION faiss_tq/_lib)
 endforeach()

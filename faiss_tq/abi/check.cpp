@@ -8,12 +8,14 @@
 #include <vector>
 
 #include <faiss/AutoTune.h>
+#include <faiss/IndexFlatCodes.h>
 #include <faiss/IndexIDMap.h>
 #include <faiss/IndexIVF.h>
 #include <faiss/IndexIVFIndependentQuantizer.h>
 #include <faiss/IndexPreTransform.h>
 #include <faiss/IndexRefine.h>
 #include <faiss/IndexRowwiseMinMax.h>
+#include <faiss/clone_index.h>
 #include <faiss/impl/AuxIndexStructures.h>
 #include <faiss/impl/io.h>
 
@@ -26,6 +28,7 @@
     void name::extra_slot() {}
 
 namespace probe {
+PROBE(Cloner)
 PROBE(Index)
 PROBE(IndexIVF)
 PROBE(InvertedLists)
@@ -95,8 +98,9 @@ std::string vtable_mismatch(const faiss::Index* stock) {
     const Dl_info faiss = library_of(*reinterpret_cast<const void* const*>(stock));
     const Dl_info extension = library_of(reinterpret_cast<const void*>(&vtable_mismatch));
     for (const char* name :
-         {"Index", "IndexIVF", "InvertedLists", "InvertedListsIterator", "InvertedListScanner",
-          "IOReader", "IOWriter", "ParameterSpace", "RangeSearchResult", "VectorTransform"}) {
+         {"Cloner", "Index", "IndexIVF", "InvertedLists", "InvertedListsIterator",
+          "InvertedListScanner", "IOReader", "IOWriter", "ParameterSpace", "RangeSearchResult",
+          "VectorTransform"}) {
         if (std::string mismatch = compare_vtables(faiss, extension, name); !mismatch.empty()) {
             return mismatch;
         }
@@ -198,6 +202,9 @@ std::string declared_fields() {
     FIELD(RangeSearchResult, labels);
     FIELD(RangeSearchResult, distances);
     FIELD(RangeSearchResult, buffer_size);
+
+    FIELD(IndexFlatCodes, code_size);
+    FIELD(IndexFlatCodes, codes);
 
     FIELD(IndexPreTransform, chain);
     FIELD(IndexPreTransform, index);

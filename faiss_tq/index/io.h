@@ -23,7 +23,9 @@ faiss::Index* read_index(const char* path, int io_flags = 0);
 faiss::Index* read_index(FILE* file, int io_flags = 0);
 faiss::Index* read_index(faiss::IOReader* reader, int io_flags = 0);
 
-/// A copy in memory that shares nothing with the original, not even a file. The caller owns it.
+/// A copy in memory, with the settings that a file does not hold. It shares no data with the
+/// original, not even a file; as in FAISS, it borrows the same `clustering_index`. The caller owns
+/// it.
 faiss::Index* clone_index(const faiss::Index* index);
 
 /// Checks every checksum of a saved TQ index, in constant memory, and returns its format version.

@@ -11,6 +11,7 @@
 #include <faiss/IndexRowwiseMinMax.h>
 #include <faiss/impl/FaissException.h>
 
+#include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/index/IndexIVFTQ.h>
 
 namespace faiss_tq {
@@ -96,6 +97,28 @@ std::unique_ptr<faiss::Index> borrowing_copy(const faiss::Index* wrapper) {
     return std::unique_ptr<faiss::Index>(unguarded);
 }
 
+/// Gives a borrowing copy its own copies of what it holds beside the indexes that it wraps. It
+/// holds them unowned until the caller says otherwise, so nothing may throw after this.
+void copy_accessories(faiss::Index& wrapper, const PartCopiers& copiers) {
+    if (auto* transform = dynamic_cast<faiss::IndexPreTransform*>(&wrapper)) {
+        std::vector<std::unique_ptr<faiss::VectorTransform>> chain;
+        for (const faiss::VectorTransform* step : transform->chain) {
+            chain.push_back(copiers.transform(*step));
+        }
+        for (size_t i = 0; i < chain.size(); i++) {
+            transform->chain[i] = chain[i].release();
+        }
+    } else if (auto* ivf = dynamic_cast<faiss::IndexIVFIndependentQuantizer*>(&wrapper)) {
+        auto vt = ivf->vt ? copiers.transform(*ivf->vt) : nullptr;
+        ivf->quantizer = copiers.quantizer(*ivf->quantizer).release();
+        ivf->vt = vt.release();
+    } else if (auto* map = dynamic_cast<faiss::IndexIDMap*>(&wrapper)) {
+        // FAISS's copy of ids in a mapped file is another view of it.
+        const faiss::idx_t* ids = map->id_map.data();
+        map->id_map = std::vector<faiss::idx_t>(ids, ids + map->id_map.size());
+    }
+}
+
 using Exchange = std::function<std::unique_ptr<faiss::Index>(faiss::Index&)>;
 
 /// Exchanges the leaves below `node`. If it is a leaf itself, returns its replacement.
@@ -162,7 +185,7 @@ class RefineSource : public VectorSource {
     }
 
     RefinePath path_;
-    mutable std::mutex mutex_;
+    mutable ForkSafeMutex mutex_;
 };
 
 void link_below(
@@ -248,6 +271,24 @@ BorrowedTree::BorrowedTree(
         return copy;
     };
     root_ = borrow(root);
+}
+
+std::unique_ptr<faiss::Index> copy_tree(const faiss::Index& root, const PartCopiers& copiers) {
+    std::vector<std::unique_ptr<faiss::Index>> children;
+    for (const ChildSlot& slot : child_slots(&root)) {
+        children.push_back(copy_tree(*slot.get(), copiers));
+    }
+    if (children.empty()) {
+        return copiers.leaf(root);
+    }
+    std::unique_ptr<faiss::Index> copy = borrowing_copy(&root);
+    const std::vector<ChildSlot> slots = child_slots(copy.get());
+    copy_accessories(*copy, copiers);
+    for (size_t i = 0; i < slots.size(); i++) {
+        slots[i].set(children[i].release());
+        slots[i].set_owned(true);
+    }
+    return copy;
 }
 
 ExactLinks link_exact_sources(faiss::Index* root) {

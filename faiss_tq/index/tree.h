@@ -1,4 +1,4 @@
-// The one place that knows FAISS's wrapper indexes.
+// Walks, copies and relinks FAISS's wrapper indexes.
 //
 // An index is a tree. Its inner nodes are IndexPreTransform, IndexIDMap(2), IndexRefine(Flat,
 // Panorama), IndexRowwiseMinMax(FP16) and IndexIVFIndependentQuantizer. Everything else is a leaf,
@@ -12,6 +12,7 @@
 #include <vector>
 
 #include <faiss/Index.h>
+#include <faiss/VectorTransform.h>
 
 namespace faiss_tq {
 
@@ -49,6 +50,20 @@ class BorrowedTree {
     std::vector<std::unique_ptr<faiss::Index>> wrappers_;
     const faiss::Index* root_;
 };
+
+/// How `copy_tree` copies what the wrappers hold.
+struct PartCopiers {
+    template <class Part>
+    using Copier = std::function<std::unique_ptr<Part>(const Part&)>;
+
+    Copier<faiss::Index> leaf;
+    /// For that of an IndexIVFIndependentQuantizer, which is a tree of its own.
+    Copier<faiss::Index> quantizer;
+    Copier<faiss::VectorTransform> transform;
+};
+
+/// A copy of a tree that owns all its parts. Each wrapper keeps its class and its settings.
+std::unique_ptr<faiss::Index> copy_tree(const faiss::Index& root, const PartCopiers& copiers);
 
 /// The links that link_exact_sources made. Dropping this object leaves them in place.
 struct ExactLinks {

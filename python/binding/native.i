@@ -8,11 +8,13 @@
 #include <faiss_tq/abi/check.h>
 #include <faiss_tq/index/factory.h>
 #include <faiss_tq/index/io.h>
+#include <faiss_tq/index/remove_ids.h>
 #include <faiss_tq/index/warning.h>
 
 #include "calls.h"
 #include "interpreter.h"
 #include "members.h"
+#include "openmp.h"
 #include "settings.h"
 %}
 
@@ -36,6 +38,7 @@ typedef unsigned long uint64_t;
 typedef unsigned char uint8_t;
 
 namespace faiss {
+struct IDSelector;
 struct Index;
 struct IndexIVF;
 struct InvertedLists;
@@ -74,6 +77,7 @@ faiss::Index* read_index(faiss::IOReader*, int);
 void write_index(const faiss::Index*, const char*, int);
 void write_index(const faiss::Index*, faiss::IOWriter*, int);
 faiss::Index* clone_index(const faiss::Index*);
+size_t remove_ids(faiss::Index*, const faiss::IDSelector&);
 int verify(const char*);
 bool is_tq(const faiss::Index*);
 bool contains_tq(const faiss::Index*);
@@ -89,6 +93,7 @@ struct ExactLinks;
 }
 
 %include "members.h"
+%include "openmp.h"
 
 // These handle Python objects, and release the interpreter's lock themselves.
 %exception {

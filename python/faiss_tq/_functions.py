@@ -58,7 +58,7 @@ def write_index(index: faiss.Index, target: str | faiss.IOWriter, io_flags: int 
 
 
 def clone_index(index: faiss.Index) -> faiss.Index:
-    """Return a copy of an index that shares nothing with it."""
+    """Return a copy of an index that has its settings and shares no data with it."""
     if _contains_tq(index):
         return _adopt(_native.clone_index(index))
     copy: faiss.Index = _stock.clone_index(index)

@@ -28,7 +28,8 @@ def load() -> ModuleType:
         spec.loader.exec_module(native)
         mismatch = native.vtable_mismatch(faiss.IndexFlatL2(1))
         mismatch = mismatch or next(_field_mismatches(native.declared_fields()), "")
-    except (ImportError, AttributeError, TypeError) as error:
+        native.bind_openmp(_faiss_uses_global_openmp())
+    except (ImportError, AttributeError, TypeError, RuntimeError) as error:
         # A missing symbol, a missing class, or a SWIG runtime that does not share its types.
         raise _unsupported(str(error)) from error
     if mismatch:
@@ -45,6 +46,20 @@ def _unsupported(cause: str) -> ImportError:
         f"faiss-tq cannot use the installed FAISS {_release()}: {cause}. It supports PyPI's "
         f"faiss-cpu {', '.join(LAYOUTS)}. Try `pip install faiss-cpu=={list(LAYOUTS)[-1]}`."
     )
+
+
+def _faiss_uses_global_openmp() -> bool:
+    """Whether FAISS runs on another package's OpenMP, as it does if torch was imported first."""
+    global_threads = getattr(ctypes.CDLL(None), "omp_get_max_threads", None)
+    if global_threads is None:
+        return False
+    before = faiss.omp_get_max_threads()
+    other: int = global_threads() + 1
+    faiss.omp_set_num_threads(other)
+    try:
+        return bool(global_threads() == other)
+    finally:
+        faiss.omp_set_num_threads(before)
 
 
 def _field_mismatches(declarations: str) -> Iterator[str]:
@@ -78,6 +93,7 @@ def _samples() -> dict[str, Any]:
     weakref.finalize(scanner, type(scanner).__swig_destroy__, scanner.this)  # FAISS leaks it.
     made = {
         "Index": flat,
+        "IndexFlatCodes": flat,
         "IndexIVF": ivf,
         "InvertedListScanner": scanner,
         "InvertedLists": stock.ArrayInvertedLists(1, 1),

@@ -8,6 +8,7 @@ import faiss
 import faiss.contrib.factory_tools
 
 from faiss_tq import _factory_tools, _functions, _native
+from faiss_tq._indexes import IndexTQ
 
 
 def register() -> None:
@@ -29,6 +30,9 @@ def register() -> None:
     _extend_parameter_space(stock.ParameterSpace)
     for refinement in stock.IndexRefine, stock.IndexRefineFlat, stock.IndexRefinePanorama:
         _link_on_construction(refinement)
+    for wrapper in stock.Index, stock.IndexPreTransform, stock.IndexIDMap, stock.IndexIDMap2:
+        _remove_through_refinements(wrapper)
+    _import_on_unpickling(stock.Index)
     _refuse_adaptive(stock.IndexShardsIVF, "add_shard")
     _refuse_adaptive(stock.IndexShardsIVF, "addIndex")
     _refuse_adaptive(stock.IndexIVFIndependentQuantizer, "__init__")
@@ -55,6 +59,35 @@ def _link_on_construction(cls: Any) -> None:
             weakref.finalize(self, _native.cut_links, _native.link_exact_sources(self))
 
     cls.__init__ = __init__
+
+
+def _remove_through_refinements(cls: Any) -> None:
+    """Reroute the call behind `remove_ids`. IndexRefine has none, and inherits that of Index."""
+    stock_remove = cls.remove_ids_c
+
+    @functools.wraps(stock_remove)
+    def remove_ids_c(self: Any, sel: Any) -> Any:
+        return (_native.remove_ids if _native.contains_tq(self) else stock_remove)(self, sel)
+
+    cls.remove_ids_c = remove_ids_c
+
+
+def _import_on_unpickling(cls: Any) -> None:
+    """Make the pickle of any index with TQ in it name one of our classes in its state.
+
+    Loading it then imports this package before FAISS reads the bytes, and FAISS ignores the entry.
+    """
+    stock_reduce = cls.__reduce_ex__
+
+    def __reduce_ex__(self: Any, protocol: int) -> Any:
+        parts = stock_reduce(self, protocol)
+        # A subclass may pickle in a way of its own.
+        if len(parts) > 2 and isinstance(state := parts[2], dict) and "this" in state:
+            if _native.contains_tq(self):
+                return *parts[:2], state | {"needs": IndexTQ}, *parts[3:]
+        return parts
+
+    cls.__reduce_ex__ = __reduce_ex__
 
 
 def _refuse_adaptive(cls: Any, name: str) -> None:

@@ -45,7 +45,7 @@ def test_the_stub_lists_just_the_functions_of_the_extension():
     stub = Path(faiss_tq.__file__).with_name("_native.pyi").read_text()
     listed = {line[4 : line.index("(")] for line in stub.splitlines() if line.startswith("def ")}
     native = {name for name, _ in inspect.getmembers(faiss_tq._native, inspect.isbuiltin)}
-    assert listed == native - {"declared_fields", "vtable_mismatch"}
+    assert listed == native - {"bind_openmp", "declared_fields", "vtable_mismatch"}
 
 
 def test_our_classes_stay_out_of_the_faiss_namespace():

@@ -8,7 +8,7 @@
 #include <faiss/impl/zerocopy_io.h>
 
 #include <faiss_tq/index/io/AtomicFile.h>
-#include <faiss_tq/index/io/ByteQueue.h>
+#include <faiss_tq/index/io/clone.h>
 #include <faiss_tq/index/io/nodes.h>
 #include <faiss_tq/index/tree.h>
 
@@ -73,10 +73,9 @@ faiss::Index* read_stock(io::Source& source, const std::string& magic, int io_fl
     return faiss::read_index(&source.reader, io_flags);
 }
 
-void write_container(
-        const faiss::Index& index, faiss::IOWriter& writer, int io_flags, bool self_contained) {
+void write_container(const faiss::Index& index, faiss::IOWriter& writer, int io_flags) {
     io::SectionWriter out(writer, io::lowest_version(index));
-    io::write_tree({out, io_flags, self_contained}, index);
+    io::write_tree({out, io_flags}, index);
     out.finish();
 }
 
@@ -119,7 +118,7 @@ void write_index(const faiss::Index* index, const char* path, int io_flags) {
     }
     attempt("save", path, [&] {
         io::AtomicFile file(path);
-        write_container(*index, file, io_flags, false);
+        write_container(*index, file, io_flags);
         file.commit();
     });
 }
@@ -133,7 +132,7 @@ void write_index(const faiss::Index* index, faiss::IOWriter* writer, int io_flag
     if (!contains_tq(index)) {
         return faiss::write_index(index, writer, io_flags);
     }
-    attempt("save", writer->name, [&] { write_container(*index, *writer, io_flags, false); });
+    attempt("save", writer->name, [&] { write_container(*index, *writer, io_flags); });
 }
 
 faiss::Index* read_index(const char* path, int io_flags) {
@@ -158,11 +157,9 @@ faiss::Index* clone_index(const faiss::Index* index) {
         return faiss::clone_index(index);
     }
     return attempt("clone", "", [&] {
-        io::ByteQueue bytes;
-        write_container(*index, bytes, 0, true);
-        io::Source source(bytes);
-        read_magic(source);
-        return read_container(source, 0);
+        std::unique_ptr<faiss::Index> copy = io::clone_tree(*index);
+        link_exact_sources(copy.get());
+        return copy.release();
     });
 }
 

@@ -1,4 +1,6 @@
 // FAISS writes and reads a tree's wrappers and stock leaves, with a stand-in for each TQ leaf.
+#include <faiss_tq/index/io/trees.h>
+
 #include <algorithm>
 #include <list>
 #include <set>
@@ -121,17 +123,25 @@ std::unique_ptr<faiss::Index> read_stock_part(const Loading& loading, const Outl
 
 } // namespace
 
+void with_leaves_locked(const faiss::Index& root, const std::function<void()>& work) {
+    const auto locks = lock_leaves(leaves(&root));
+    work();
+}
+
 void write_tree(const Saving& saving, const faiss::Index& root) {
     require(saving.depth <= kDeepestQuantizer, kTooDeep);
+    if (saving.self_contained && !root.is_trained) {
+        // A clone replaces its quantizer, and FAISS cannot read every untrained one that it writes.
+        const std::unique_ptr<faiss::Index> empty(
+                faiss::index_factory(root.d, "Flat", root.metric_type));
+        return write_tree(saving, *empty);
+    }
     const std::vector<const faiss::Index*> all = leaves(&root);
     const auto locks = lock_leaves(all);
     check_tree(root);
 
     std::vector<std::unique_ptr<faiss::Index>> stand_ins;
     const BorrowedTree stock(&root, [&](const faiss::Index& leaf) -> const faiss::Index* {
-        const auto* ivf = dynamic_cast<const faiss::IndexIVF*>(&leaf);
-        require(is_tq(&leaf) || !saving.self_contained || !ivf || !is_on_disk(ivf->invlists),
-                "a stock index in it has on-disk lists, which FAISS does not clone");
         return is_tq(&leaf) ? stand_ins.emplace_back(stand_in_for(leaf)).get() : &leaf;
     });
     Outline outline;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <utility>
 #include <vector>
 
 namespace faiss {
@@ -9,12 +10,25 @@ struct MaybeOwnedVectorOwner {
     virtual ~MaybeOwnedVectorOwner() = default;
 };
 
-/// A vector, or a view of a mapped file. We only copy one and read it.
+/// A vector, or a view of a mapped file. We only read, copy and replace one.
 template <class T>
 class MaybeOwnedVector {
  public:
+    bool is_owned = true;
+
     MaybeOwnedVector(const MaybeOwnedVector& other)
         : elements_(other.data(), other.data() + other.size()) {}
+
+    MaybeOwnedVector& operator=(std::vector<T>&& elements) {
+        is_owned = true;
+        elements_ = std::move(elements);
+        view_ = nullptr;
+        view_size_ = 0;
+        mapping_.reset();
+        data_ = elements_.data();
+        size_ = elements_.size();
+        return *this;
+    }
 
     const T* data() const {
         return data_;
@@ -27,7 +41,6 @@ class MaybeOwnedVector {
     }
 
  private:
-    bool owns_elements_ = true;
     std::vector<T> elements_;
     T* view_ = nullptr;
     size_t view_size_ = 0;
