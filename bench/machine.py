@@ -11,7 +11,16 @@ from typing import Any
 
 import faiss
 
-DISTRIBUTIONS = ("faiss-tq", "faiss-cpu", "numpy", "rabitqlib", "turbovec", "scann")
+DISTRIBUTIONS = (
+    "faiss-tq",
+    "faiss-cpu",
+    "numpy",
+    "rabitqlib",
+    "turbovec",
+    "scann",
+    "hnswlib",
+    "lorann",
+)
 
 
 def describe() -> dict[str, Any]:

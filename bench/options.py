@@ -39,14 +39,16 @@ def base_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def index_parser(description: str | None, repeats: int | None = 3) -> argparse.ArgumentParser:
+def index_parser(
+    description: str | None, repeats: int | None = 3, lists: str = "the root"
+) -> argparse.ArgumentParser:
     """Return a parser for a benchmark of one index on one set, timed unless `repeats` is None."""
     parser = base_parser(description)
     parser.add_argument("dataset", nargs="?", default="photo-sift", help=DATASET_HELP)
     parser.add_argument(
         "--ours", default="TQ4s", help="the factory string after IVF<n>, (default: %(default)s)"
     )
-    parser.add_argument("--nlist", type=positive, help="default: about the root of the set's size")
+    parser.add_argument("--nlist", type=positive, help=f"default: about {lists} of the set's size")
     if repeats is not None:
         add_repeats(parser, repeats)
     return parser
@@ -58,6 +60,12 @@ def add_repeats(parser: argparse.ArgumentParser, default: int) -> None:
         type=positive,
         default=default,
         help="keep the best of this many timings (default: %(default)s)",
+    )
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--threads", type=positive, default=2, help="threads that build (default: %(default)s)"
     )
 
 

@@ -12,9 +12,11 @@ from bench import options
 from bench.frontier import MODES, Point, pareto_front
 from bench.peers import FAMILIES, RERANKING
 
-OUR_COLORS = ("#c1121f", "#f77f00", "#6a040f")
-PEER_COLORS = ("#1f77b4", "#17becf", "#2ca02c", "#8c8c1a", "#9467bd", "#444444", "#999999")
-PEER_MARKERS = "s^vDPX*"
+OUR_COLORS = ("#c1121f", "#f77f00", "#6a040f", "#e0b000", "#ff70a6")
+PEER_COLORS = (
+    "#1f77b4 #17becf #2ca02c #8c8c1a #8c564b #e377c2 #9467bd #444444 #999999 #003f5c".split()
+)
+PEER_MARKERS = "s^vD<>PX*h"
 TITLES = {"batched": "Batches of {batch:,}", "single": "One query a call"}
 
 

@@ -114,5 +114,5 @@ def _points(method: Method, knobs: Knobs, rules: Rules) -> list[Point]:
     setting = ", ".join([str(method), *(f"{name} {value}" for name, value in knobs.items())])
     return [
         Point(method.family, setting, method.bytes_per_vector, nprobe, recall)
-        for nprobe, recall in probe(recall_at, method.nlist or 1, rules.targets).items()
+        for nprobe, recall in probe(recall_at, method.most_effort, rules.targets).items()
     ]

@@ -2,7 +2,10 @@
 
 import time
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import TypeVar
+
+import faiss
 
 from bench.datasets import Vectors
 
@@ -16,6 +19,26 @@ def seconds(work: Callable[[], object], clock: Callable[[], float] = time.perf_c
     start = clock()
     work()
     return clock() - start
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The seconds that some work took on the clock and on the processor, on `threads` threads."""
+
+    wall: float
+    cpu: float
+    threads: int
+
+    def seconds_on(self, threads: int) -> float:
+        """The wall time if it ran on that many threads, or else its CPU time shared out evenly."""
+        return self.wall if threads == self.threads else self.cpu / threads
+
+
+def cost(work: Callable[[], object]) -> Cost:
+    """Time work that uses as many threads as FAISS has."""
+    start = time.process_time()
+    wall = seconds(work)
+    return Cost(wall, time.process_time() - start, faiss.omp_get_max_threads())
 
 
 def search_seconds(

@@ -1,19 +1,32 @@
 """The indexes that ours is measured against, behind one interface."""
 
-from bench.peers.catalog import COMPRESSED, FAMILIES, RERANKING, lineup, nlist_choices, why_absent
+from bench.peers.catalog import (
+    COMPRESSED,
+    FAMILIES,
+    GRAPHS,
+    RERANKING,
+    graph_lineup,
+    lineup,
+    nlist_choices,
+    why_absent,
+)
 from bench.peers.faiss_index import FaissIndex, OurIndex, add_assigned, trained_index
+from bench.peers.graph import Graph
 from bench.peers.method import Method
 from bench.peers.rabitq_index import RabitqIndex
 
 __all__ = [
     "COMPRESSED",
     "FAMILIES",
+    "GRAPHS",
     "RERANKING",
     "FaissIndex",
+    "Graph",
     "Method",
     "OurIndex",
     "RabitqIndex",
     "add_assigned",
+    "graph_lineup",
     "lineup",
     "nlist_choices",
     "trained_index",

@@ -7,22 +7,34 @@ import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import faiss
 import numpy as np
 
 from bench.datasets import Dataset
 from bench.peers.faiss_index import FaissIndex
+from bench.peers.graph import Graph
+from bench.peers.hnsw_index import FaissHnswIndex, HnswlibIndex
+from bench.peers.lorann_index import LorannIndex
 from bench.peers.method import Method
 from bench.peers.rabitq_index import RabitqIndex
 from bench.peers.scann_index import ScannIndex
+from bench.peers.symphony_index import SymphonyIndex
 from bench.peers.turbovec_index import TurbovecIndex
 
-COMPRESSED = ("rabitqlib", "RaBitQfs", "SQfs", "IVF-PQ", "turbovec")
-RERANKING = ("PQfs-Refine", "ScaNN")
+Peer = TypeVar("Peer", bound=Method)
+
+COMPRESSED = ("rabitqlib", "RaBitQfs", "SQfs", "IVF-PQ", "EDEN", "SQtqmse", "turbovec")
+RERANKING = ("PQfs-Refine", "ScaNN", "LoRANN")
 FAMILIES = COMPRESSED + RERANKING
+GRAPHS = ("SymphonyQG", "hnswlib", "HNSW", "HNSW-RaBitQ")
 
 RABITQ_BITS = (4, 5, 6)
+WIDE_BITS = 8
+"""A width that fits beside our spilled spellings, which take more bytes."""
+NEWER_TYPES = {"EDEN": "IVF1,EDEN5", "SQtqmse": "IVF1,SQtqmse4", "HNSW-RaBitQ": "HNSW32,RaBitQ4"}
+"""A factory string for each family that only some releases of FAISS have."""
 
 
 def nlist_choices(dataset: Dataset) -> tuple[int, int]:
@@ -35,10 +47,22 @@ def lineup(
     dataset: Dataset, nlists: Sequence[int], families: Sequence[str] = FAMILIES
 ) -> tuple[list[Method], dict[str, str]]:
     """Return the peers that can run, not yet built, and the reason for each family that cannot."""
-    methods: list[Method] = []
+    return _runnable({f: list(_members(f, dataset, nlists)) for f in families}, dataset)
+
+
+def graph_lineup(
+    dataset: Dataset, families: Sequence[str] = GRAPHS
+) -> tuple[list[Graph], dict[str, str]]:
+    """Return what `lineup` does, for graphs. A family's first member has its default settings."""
+    return _runnable({family: _graphs(family, dataset) for family in families}, dataset)
+
+
+def _runnable(
+    families: dict[str, list[Peer]], dataset: Dataset
+) -> tuple[list[Peer], dict[str, str]]:
+    methods: list[Peer] = []
     absent = {}
-    for family in families:
-        members = list(_members(family, dataset, nlists))
+    for family, members in families.items():
         why = _why_unfit(family, dataset) or why_absent(members[0].module)
         if why:
             absent[family] = why
@@ -67,12 +91,19 @@ def why_absent(module: str) -> str | None:
 
 
 def _why_unfit(family: str, dataset: Dataset) -> str | None:
-    if family == "rabitqlib" and dataset.d < 64:
+    if family in ("rabitqlib", "SymphonyQG", "LoRANN") and dataset.d < 64:
         return "it needs at least 64 dimensions"
     if family == "turbovec" and dataset.metric == faiss.METRIC_L2:
         return "it ranks by inner product only"
     if family == "turbovec" and dataset.d % 8:
         return "it needs a multiple of 8 dimensions"
+    if family == "HNSW-RaBitQ" and _l2_if_alike(dataset) != faiss.METRIC_L2:
+        return "it ranks by L2 only"
+    if family in NEWER_TYPES:
+        try:
+            faiss.index_factory(dataset.d, NEWER_TYPES[family])
+        except RuntimeError:
+            return f"FAISS {faiss.__version__} does not have it"
     return None
 
 
@@ -85,7 +116,7 @@ def _members(family: str, dataset: Dataset, nlists: Sequence[int]) -> Iterator[M
     blocks = (2,) if d < 256 else (2, 4)
     for nlist in nlists:
         if family == "rabitqlib":
-            yield from (RabitqIndex(dataset, bits, nlist) for bits in RABITQ_BITS)
+            yield from (RabitqIndex(dataset, bits, nlist) for bits in (*RABITQ_BITS, WIDE_BITS))
         elif family == "RaBitQfs":
             yield from (FaissIndex(dataset, family, f"RR,RaBitQfs{b}", nlist) for b in RABITQ_BITS)
         elif family == "SQfs":
@@ -93,6 +124,13 @@ def _members(family: str, dataset: Dataset, nlists: Sequence[int]) -> Iterator[M
         elif family == "IVF-PQ":
             yield FaissIndex(dataset, family, f"PQ{_subvectors(d, 2)}np", nlist, plain)
             yield FaissIndex(dataset, family, f"PQ{d}x4fsr", nlist, plain)
+        elif family == "EDEN":
+            yield FaissIndex(dataset, family, "RR,EDEN5", nlist, plain)
+        elif family == "SQtqmse":
+            yield FaissIndex(dataset, family, "RR,SQtqmse4", nlist, plain)
+        elif family == "LoRANN":
+            # The dimensions that its manual advises.
+            yield LorannIndex(dataset, None if d < 200 else 128 if d <= 1000 else 256, nlist)
         elif family == "PQfs-Refine":
             for block in blocks:
                 spelling = f"PQ{_subvectors(d, block)}x4fs,Refine(SQ8)"
@@ -102,6 +140,27 @@ def _members(family: str, dataset: Dataset, nlists: Sequence[int]) -> Iterator[M
                 yield from (ScannIndex(dataset, block, nlist, metric) for block in blocks)
         else:
             raise ValueError(f"no peer is called {family!r}; choose from {', '.join(FAMILIES)}")
+
+
+def _graphs(family: str, dataset: Dataset) -> list[Graph]:
+    # RaBitQ centres the query only under L2, which makes its estimates the closer ones.
+    l2 = _l2_if_alike(dataset)
+    if family == "SymphonyQG":
+        shapes = (32, 32), (64, 32), (32, 8)
+        return [SymphonyIndex(dataset, degree, bits, l2) for degree, bits in shapes]
+    if family == "hnswlib":
+        return [HnswlibIndex(dataset, links) for links in (16, 32)]
+    if family == "HNSW":
+        return [FaissHnswIndex(dataset, family, "HNSW32", dataset.metric)]
+    if family == "HNSW-RaBitQ":
+        return [FaissHnswIndex(dataset, family, f"RR,HNSW32,RaBitQ{b}", l2) for b in (4, WIDE_BITS)]
+    raise ValueError(f"no graph is called {family!r}; choose from {', '.join(GRAPHS)}")
+
+
+def _l2_if_alike(dataset: Dataset) -> int:
+    """Return L2 if the base vectors have unit length, as it then ranks like the inner product."""
+    squares = np.einsum("ij,ij->i", dataset.base, dataset.base)
+    return faiss.METRIC_L2 if np.allclose(squares, 1, atol=1e-3) else dataset.metric
 
 
 def _metric_for_plain_codes(dataset: Dataset) -> int:

@@ -2,15 +2,17 @@
 
 import importlib.metadata
 import re
+import shutil
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from bench.datasets import Dataset, Ids, Vectors, cache_dir
 from bench.datasets.cache import staged
 
-Knobs = dict[str, int]
+Knobs = dict[str, Any]
 """Search-time settings other than nprobe."""
 
 Search = Callable[[Vectors], Ids]
@@ -21,11 +23,12 @@ class Method(ABC):
     """One index over one data set. `open` makes it searchable.
 
     `family` is the name that it is plotted and selected under, `variant` tells the members of a
-    family apart, and `nlist` is None for an index that scans everything.
+    family apart, and `nlist` is None for an index without lists.
     """
 
     module: str
     distribution: str
+    effort_name = "nprobe"
 
     def __init__(self, dataset: Dataset, family: str, variant: str, nlist: int | None) -> None:
         self.dataset = dataset
@@ -38,6 +41,11 @@ class Method(ABC):
 
     def __str__(self) -> str:
         return self.variant if self.nlist is None else f"{self.variant}, {self.nlist} lists"
+
+    @property
+    def most_effort(self) -> int:
+        """The largest `nprobe` that `searcher` has a use for."""
+        return self.nlist or 1
 
     @property
     def folder(self) -> Path | None:
@@ -55,6 +63,11 @@ class Method(ABC):
     @property
     def is_built(self) -> bool:
         return self.folder is not None and (self.folder / "index").exists()
+
+    def forget(self) -> None:
+        """Drop the cached index and all that is known of it."""
+        if self.folder is not None and self.folder.exists():
+            shutil.rmtree(self.folder)
 
     def ensure_built(self) -> Path:
         """Return the folder that holds the saved index, after building it if it is missing."""
