@@ -1,16 +1,23 @@
 #pragma once
 
+#include <sys/stat.h>
+
+#include <optional>
 #include <string>
 
 #include <faiss/impl/io.h>
 
+#include <faiss_tq/index/io/Descriptor.h>
+#include <faiss_tq/index/io/InPlaceFile.h>
+
 namespace faiss_tq::io {
 
-/** Replaces a file all at once, or not at all.
+/** Replaces a file all at once, or not at all, wherever a rename can do that.
  *
- * Bytes go to a new file in the same folder, which takes the old one's name, owner and permissions
- * in `commit`. Symbolic links are followed. Devices and pipes cannot be replaced, so they are
- * written to directly. Failures throw std::system_error.
+ * Bytes go to a new file in the same folder, which takes the old one's name, owner, permissions
+ * and attributes in `commit`. Symbolic links are followed. A file that cannot be replaced, or that
+ * the caller expects to read through a descriptor, is an InPlaceFile instead. Devices and pipes
+ * are written to directly. Failures throw std::runtime_error.
  */
 class AtomicFile final : public faiss::IOWriter {
  public:
@@ -24,14 +31,21 @@ class AtomicFile final : public faiss::IOWriter {
  private:
     /// What must not outlive a failure.
     struct Draft {
-        int descriptor = -1;
+        Descriptor file;
         std::string path; ///< empty while the file has no name
+        std::string target;
 
         ~Draft();
     };
 
-    Draft draft_;
-    std::string target_; ///< empty when writing directly
+    /// `old` is null if there is no file yet. Returns false if no new file can take its place.
+    bool open_draft(const std::string& target, const struct stat* old);
+    void commit_draft();
+
+    // One of these three takes the bytes.
+    std::optional<Draft> draft_;
+    std::optional<InPlaceFile> in_place_;
+    Descriptor device_;
 };
 
 } // namespace faiss_tq::io
