@@ -10,7 +10,7 @@ MODES = ("batched", "single")
 
 @dataclass(eq=False)
 class Point:
-    """One index at one nprobe. Points with the same `setting` differ in nprobe alone.
+    """One index at one nprobe. Points with the same `setting` differ in one knob alone.
 
     `recall` is recall@10 in percent, and `qps` holds queries a second for each of `MODES`.
     """
@@ -21,6 +21,7 @@ class Point:
     nprobe: int
     recall: float
     qps: dict[str, float] = field(default_factory=dict)
+    knobs: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

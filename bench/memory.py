@@ -5,26 +5,16 @@ resident memory during the adds, less what is resident after them.
 """
 
 import argparse
-import tempfile
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import faiss
 
 from bench import datasets, options, results
 from bench.peers import nlist_choices, trained_index
+from bench.peers.our_build import saved_bytes
 from bench.resident import Meter, in_new_process
 
 BATCHES = (1000, 100_000, None)
 WARM_UP = 8192
-
-
-def file_bytes(index: Any) -> int:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "index"
-        faiss.write_index(index, str(path))
-        return path.stat().st_size
 
 
 def measure(arguments: argparse.Namespace, batch: int | None) -> results.Row:
@@ -35,13 +25,13 @@ def measure(arguments: argparse.Namespace, batch: int | None) -> results.Row:
     # Threads and BLAS buffers appear at the first add, and belong to no index.
     trained_index(arguments.ours, coarse, base, dataset.metric).add(base[:WARM_UP])
     index = trained_index(arguments.ours, coarse, base, dataset.metric)
-    empty = file_bytes(index)
+    empty = saved_bytes(index)
 
     meter = Meter()
     for start in range(0, len(base), batch):
         index.add(base[start : start + batch])
     resident, peak = meter.growth(), meter.peak()
-    saved = file_bytes(index) - empty
+    saved = saved_bytes(index) - empty
     return {
         "set": str(dataset),
         "vectors an add": batch,

@@ -63,6 +63,12 @@ def add_repeats(parser: argparse.ArgumentParser, default: int) -> None:
     )
 
 
+def add_building(parser: argparse.ArgumentParser) -> None:
+    building = parser.add_mutually_exclusive_group().add_argument
+    building("--build-only", action="store_true", help="cache the peers' indexes and stop")
+    building("--no-build", action="store_true", help="leave out, and list, the peers not cached")
+
+
 def add_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threads", type=positive, default=2, help="threads that build (default: %(default)s)"

@@ -1,4 +1,4 @@
-"""Plot recall@10 against queries a second from the JSON files that `bench.sweep` writes."""
+"""Plot recall@10 against speed from the JSON files of `bench.sweep` and `bench.graphs`."""
 
 import argparse
 import json
@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from bench import options
 from bench.frontier import MODES, Point, pareto_front
+from bench.graph_plot import plot_graphs
 from bench.peers import FAMILIES, RERANKING
 
 OUR_COLORS = ("#c1121f", "#f77f00", "#6a040f", "#e0b000", "#ff70a6")
@@ -85,7 +86,8 @@ def main() -> None:
     parser.add_argument("--format", choices=("png", "svg"), default="png")
     arguments = parser.parse_args()
     for source in arguments.files:
-        plot_sweep(source, f".{arguments.format}")
+        plot = plot_graphs if "standings" in json.loads(source.read_text()) else plot_sweep
+        plot(source, f".{arguments.format}")
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def finalists(points: Sequence[Point], targets: Sequence[float], mode: str) -> d
 
 def _points(method: Method, knobs: Knobs, rules: Rules) -> list[Point]:
     recall_at = partial(measured_recall, method, knobs=knobs, count=rules.queries)
-    setting = ", ".join([str(method), *(f"{name} {value}" for name, value in knobs.items())])
+    setting = ", ".join([str(method), *(f"{name} {value:g}" for name, value in knobs.items())])
     return [
         Point(method.family, setting, method.bytes_per_vector, nprobe, recall)
         for nprobe, recall in probe(recall_at, method.most_effort, rules.targets).items()

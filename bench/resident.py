@@ -20,16 +20,19 @@ class Meter:
     def __init__(self) -> None:
         if sys.platform != "linux":
             raise ValueError(f"resident memory is read from Linux's /proc; this is {sys.platform}")
-        gc.collect()
         # Freed memory that the allocator still holds would be reused without showing as growth.
-        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-            trim(0)
+        _release_freed()
         Path("/proc/self/clear_refs").write_text("5")  # Starts the peak anew.
         self.start = _status("VmRSS")
 
     def growth(self) -> int:
         """Bytes gained, counting what the allocator has kept after it was freed."""
         return _status("VmRSS") - self.start
+
+    def held(self) -> int:
+        """Bytes gained that are still in use."""
+        _release_freed()
+        return self.growth()
 
     def peak(self) -> int:
         return _status("VmHWM") - self.start
@@ -46,6 +49,12 @@ def in_new_process(measure: Callable[[], Result]) -> Result:
 
 def _run(measure: Callable[[], Result]) -> tuple[Result, bool]:
     return measure(), "faiss_tq" in sys.modules
+
+
+def _release_freed() -> None:
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _status(field: str) -> int:

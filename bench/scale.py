@@ -1,23 +1,28 @@
-"""Compare time a scanned code and memory a vector on a set and on one ten times as large.
+"""Measure training, memory a vector and queries as a set grows, or as its dimension does.
 
-The large set is derived: the real vectors, and blends of pairs of them that share a list. It gets
-four times the lists. Times are for one thread and include the search for each query's lists.
+A larger set is derived: the real vectors, and blends of pairs of them that share a cell. It gets
+four times the lists for ten times the vectors. A set of another dimension is the real one under a
+random orthonormal map. Searches are on one thread, and include the search for each query's lists.
 """
 
 import argparse
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import faiss
 import numpy as np
-from faiss.contrib.ivf_tools import add_preassigned
 
-from bench import datasets, machine, options, results
+from bench import datasets, machine, options, results, tuning
 from bench.datasets import Dataset, Ids, Vectors
-from bench.peers import nlist_choices, trained_index
+from bench.frontier import MODES
+from bench.peers import OurBuild, nlist_choices
+from bench.probing import K
+from bench.race import Rules
 from bench.resident import Meter, in_new_process
-from bench.timing import best_of, search_seconds
+from bench.tuning import Entry
 
 NPROBE = 20
 QUERIES = 1000
@@ -43,48 +48,96 @@ def chunks(dataset: Dataset, lists: Ids, copies: int) -> Iterator[tuple[Vectors,
             yield vectors, cells
 
 
-def measure(arguments: argparse.Namespace, copies: int) -> results.Row:
-    dataset = datasets.load(arguments.dataset).subset(arguments.size, QUERIES)
-    nlist = (arguments.nlist or nlist_choices(dataset)[0]) * (4 if copies > 1 else 1)
-    coarse, lists = datasets.centroids(dataset, nlist), datasets.assignments(dataset, nlist)
-    index = trained_index(arguments.ours, coarse, dataset.base, dataset.metric)
-    meter = Meter()
-    for vectors, cells in chunks(dataset, lists, copies):
-        add_preassigned(index, vectors, cells)  # type: ignore[no-untyped-call]
-    resident = meter.growth()
+def enlarged(dataset: Dataset, copies: int) -> Dataset:
+    """Return the set and its blends, with their own true neighbours."""
+    cells = datasets.assignments(dataset, nlist_choices(dataset)[0])
+    base, filled = np.empty((copies * len(dataset.base), dataset.d), np.float32), 0
+    for vectors, _ in chunks(dataset, cells, copies):
+        base[filled : filled + len(vectors)] = vectors
+        filled += len(vectors)
+    neighbors = datasets.exact_neighbors(base, dataset.queries, dataset.metric, K)
+    return Dataset(f"{dataset.name}, derived", base, dataset.queries, neighbors, dataset.metric)
 
-    index.nprobe = NPROBE
-    search, queries = partial(index.search, k=10), dataset.queries
+
+def settings(ours: OurBuild, rules: Rules) -> dict[str, Entry]:
+    """Return for each mode the best way to the rules' recall, or `NPROBE` if they name none."""
+    if not rules.targets:
+        point = tuning.point_at(ours, NPROBE, {}, rules)
+        return dict.fromkeys(MODES, Entry(ours, point.recall, (point,)))
+    rates = tuning.heat(tuning.our_entries([ours], rules.targets[0], rules), rules)
+    if not rates:
+        raise ValueError(f"{ours} does not reach {rules.targets[0]:g} on {ours.dataset}; add bits")
+    return {mode: tuning.contenders(rates, mode, 1)[0] for mode in MODES}
+
+
+def scanned_codes(entry: Entry) -> float:
+    queries = entry.method.dataset.queries
     stats = faiss.cvar.indexIVF_stats  # type: ignore[attr-defined]
     stats.reset()
-    search(queries)
-    codes = stats.ndis / len(queries)
-    if not codes:
-        raise ValueError(f"{arguments.ours} does not count the codes it scans in indexIVF_stats")
+    entry.method.searcher(K, entry.point.nprobe, entry.point.knobs)(queries)
+    if not stats.ndis:
+        raise ValueError(f"{entry.method} does not count the codes it scans in indexIVF_stats")
+    return float(stats.ndis / len(queries))
+
+
+def measure(arguments: argparse.Namespace, copies: int, d: int | None) -> results.Row:
+    dataset = datasets.load(arguments.dataset).subset(arguments.size, QUERIES)
+    nlist = round((arguments.nlist or nlist_choices(dataset)[0]) * 4 ** math.log10(copies))
+    dataset = datasets.with_dimension(dataset, d or dataset.d)
+    if copies > 1:
+        dataset = enlarged(dataset, copies)
+    with machine.threads(arguments.threads):
+        ours = OurBuild(dataset, f"IVF{nlist},{arguments.ours}")
+        meter = Meter()
+        ours.open()
+        resident = meter.held()
+
+    count = len(dataset.queries)
+    rules = Rules([arguments.recall] if arguments.recall else [], count, count, count)
     with machine.threads(1):
-        trials = {b: partial(search_seconds, search, queries, b) for b in (len(queries), 1)}
-        times = best_of(trials, arguments.repeats)
+        entries = settings(ours, rules)
+        runs = [(entry, mode) for mode, entry in entries.items()]
+        rates = tuning.timed(runs, replace(rules, repeats=arguments.repeats))
+        codes = {mode: scanned_codes(entry) for mode, entry in entries.items()}
     return {
-        "set": dataset.name if copies == 1 else f"{dataset.name}, derived",
-        "vectors": index.ntotal,
+        "set": dataset.name,
+        "vectors": len(dataset.base),
+        "d": dataset.d,
         "nlist": nlist,
-        "codes a query": codes,
-        "ns a code, batched": 1e9 * times[len(queries)] / codes,
-        "ns a code, single": 1e9 * times[1] / codes,
-        "resident bytes a vector": resident / index.ntotal,
+        "train seconds": ours.training.wall,
+        "add seconds": ours.adding.wall,
+        "file bytes a vector": ours.bytes_per_vector,
+        "resident bytes a vector": resident / len(dataset.base),
+        "setting, single": str(entries["single"]).removeprefix(f"{ours}, "),
+        "recall@10": entries["single"].point.recall,
+        "codes a query": codes["single"],
+        **{f"µs a query, {mode}": 1e6 / qps for (_, mode), qps in rates.items()},
+        **{f"ns a code, {mode}": 1e9 / qps / codes[mode] for (_, mode), qps in rates.items()},
     }
 
 
 def main() -> None:
     parser = options.index_parser(__doc__, repeats=5)
-    parser.add_argument("--copies", type=options.positive, default=10, help="how many times larger")
+    grow, positive = parser.add_mutually_exclusive_group().add_argument, options.positive
+    grow("--copies", nargs="+", type=positive, default=[10], help="how many times larger")
+    grow("--dimensions", nargs="+", type=positive, help="keep the size, and map to each of these")
+    parser.add_argument(
+        "--recall", type=options.percent, help=f"tune to this recall (default: nprobe {NPROBE})"
+    )
+    options.add_threads(parser)
     arguments = parser.parse_args()
-    small, large = (in_new_process(partial(measure, arguments, n)) for n in (1, arguments.copies))
-    ratio = {key: large[key] / small[key] for key in small if key != "set"}
+    cases: list[tuple[int, int | None]] = [(copies, None) for copies in arguments.copies]
+    name, change = f"scale-{Path(arguments.dataset).stem}", "the set grows"
+    if arguments.dimensions:
+        cases = [(1, d) for d in arguments.dimensions]
+        name, change = f"{name}-dimensions", "the dimension grows"
+    rows = [in_new_process(partial(measure, arguments, *case)) for case in [(1, None), *cases]]
+    first, last = rows[0], rows[-1]
+    ratio = {k: last[k] / v for k, v in first.items() if v and not isinstance(v, str)}
     results.publish(
-        arguments.output / f"scale-{Path(arguments.dataset).stem}.json",
-        f"{arguments.ours} as the set grows, nprobe {NPROBE}",
-        [small, large, {"set": "large over small", **ratio}],
+        arguments.output / f"{name}.json",
+        f"{arguments.ours} as {change}, threads that build: {arguments.threads}",
+        [*rows, {"set": "last over first", **ratio}],
     )
 
 

@@ -1,22 +1,24 @@
 """Sweep nprobe for our index and its peers, and compare their speed at equal recall@10.
 
 Every index with lists gets the same choice of nlist and, but for ScaNN, the same centroids. Peers
-are built once and cached. Timings are on one thread, batched and one query a call.
+are built once and cached. Timings are on one thread, batched and one query a call. Among our
+spellings, "+taper" turns that setting on, and "+tuned" searches for the best margin and stop rule.
 """
 
 import argparse
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from bench import datasets, options, peers, results
+from bench import datasets, machine, options, peers, results, tuning
 from bench.datasets import Dataset
+from bench.frontier import MODES
 from bench.peers import Method, OurIndex, RabitqIndex
 from bench.plots import plot_sweep
 from bench.probing import measured_recall
 from bench.race import Rules, race
 from bench.ratios import ratios, standings, target_recalls
 
-OURS = ("TQ4s", "TQ4s+taper")
+OURS = ("TQ4s", "TQ4s+taper", "TQ4s+tuned", "TQ4s_spill2+tuned", "TQ4s_spill3+tuned")
 PARITY_NPROBES = (20, 80)
 PARITY_BITS = 5
 
@@ -44,6 +46,17 @@ def recall_parity(methods: Sequence[Method], ours: str) -> list[results.Row]:
     return rows
 
 
+def tune(methods: Sequence[Method], rules: Rules) -> None:
+    """Leave each of our indexes with the knobs that win for it at some target, in some mode."""
+    best = []
+    for target in rules.targets:
+        rates = tuning.heat(tuning.our_entries(methods, target, rules), rules)
+        best += [entry for mode in MODES for entry in tuning.contenders(rates, mode, 1)]
+    for method in methods:
+        distinct = {str(e.point.knobs): e.point.knobs for e in best if e.method is method}
+        method.knobs = list(distinct.values()) or [tuning.FIXED_NPROBE]
+
+
 def sweep(dataset: Dataset, arguments: argparse.Namespace) -> None:
     nlists = arguments.nlist or peers.nlist_choices(dataset)
     wanted = arguments.only or [*arguments.ours, *peers.FAMILIES]
@@ -69,6 +82,10 @@ def sweep(dataset: Dataset, arguments: argparse.Namespace) -> None:
         batch=min(arguments.batch, len(dataset.queries)),
         repeats=arguments.repeats,
     )
+    with machine.threads(1):
+        for spelling in ours:
+            if spelling.endswith("+tuned"):
+                tune([method for method in methods if method.family == spelling], rules)
     points = race(methods, rules)
     first_partition = [method for method in methods if method.nlist == nlists[0]]
     parity = recall_parity(first_partition, ours[0]) if ours else []
@@ -104,9 +121,7 @@ def main() -> None:
     add("--recall", nargs="+", type=options.percent, help="compare at these recalls, in percent")
     add("--queries", type=positive, default=Rules.queries, help="queries that measure recall")
     add("--batch", type=positive, default=Rules.batch, help="queries in a timed batch")
-    building = parser.add_mutually_exclusive_group().add_argument
-    building("--build-only", action="store_true", help="cache the peers' indexes and stop")
-    building("--no-build", action="store_true", help="leave out, and list, the peers not cached")
+    options.add_building(parser)
     options.add_repeats(parser, Rules.repeats)
     arguments = parser.parse_args()
     known = [*arguments.ours, *peers.FAMILIES]

@@ -13,16 +13,19 @@ from bench.peers.catalog import (
 from bench.peers.faiss_index import FaissIndex, OurIndex, add_assigned, trained_index
 from bench.peers.graph import Graph
 from bench.peers.method import Method
+from bench.peers.our_build import OURS, OurBuild
 from bench.peers.rabitq_index import RabitqIndex
 
 __all__ = [
     "COMPRESSED",
     "FAMILIES",
     "GRAPHS",
+    "OURS",
     "RERANKING",
     "FaissIndex",
     "Graph",
     "Method",
+    "OurBuild",
     "OurIndex",
     "RabitqIndex",
     "add_assigned",

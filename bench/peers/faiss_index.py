@@ -106,11 +106,12 @@ class FaissIndex(Method):
 class OurIndex(FaissIndex):
     """The index under test. It is built anew in each run, so it is always the current code's.
 
-    A name such as "TQ4s+taper" turns that setting on.
+    A name such as "TQ4s+taper" turns that setting on. "TQ4s+tuned" is the plain index, under
+    a name that asks a benchmark to choose its knobs.
     """
 
     def __init__(self, dataset: Dataset, name: str, nlist: int) -> None:
-        super().__init__(dataset, name, name.removesuffix("+taper"), nlist)
+        super().__init__(dataset, name, re.sub(r"\+(taper|tuned)$", "", name), nlist)
         self.variant = name
 
     @property
@@ -119,7 +120,7 @@ class OurIndex(FaissIndex):
 
     def open(self) -> None:
         self.index = self.trained()
-        if self.variant != self.spelling:
+        if self.variant.endswith("+taper"):
             faiss.ParameterSpace().set_index_parameter(self.index, "taper", 1)
         add_assigned(self.index, self.dataset.base, assignments(self.dataset, self.lists))
         self.bytes_per_vector = len(faiss.serialize_index(self.index)) / self.index.ntotal
