@@ -90,7 +90,7 @@ def curves(won: tuning.Rates, rules: Rules) -> list[Row]:
                 knobs["stop_gap"] *= factor
             point = tuning.point_at(entry.method, nprobe, knobs, rules)
             runs.append((Entry(entry.method, point.recall, (point,)), mode))
-    tuning.timed(runs, replace(rules, queries=min(rules.queries, rules.batch), repeats=2))
+    tuning.timed(runs, replace(rules, queries=min(rules.queries, rules.batch)))
     return [
         asdict(replace(point, qps={mode: point.qps[mode]}))
         for entry, mode in [*won, *runs]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from bench.frontier import MODES, Point, fastest
+from bench.peers.graph import Graph
 from bench.peers.method import Knobs, Method
 from bench.probing import K, measured_recall
 from bench.race import Rules
@@ -54,16 +55,18 @@ Rates = dict[tuple[Entry, str], float]
 
 
 def crossing(
-    recall_at: Callable[[int], float], target: float, first: int, most: int
+    recall_at: Callable[[int], float], target: float, first: int, efforts: range
 ) -> dict[int, float]:
     """Return the recall of two efforts that lie close around `target`, the lower one first.
 
-    There is only one if an effort of 1 suffices, and none if the target is out of reach.
+    There is only one if the least of `efforts` suffices, and none if the target is out of reach.
     """
-    low, high = 0, min(first, most)
+    most = efforts[-1]
+    low, high = efforts.start - 1, min(first, most)
     seen = {high: recall_at(high)}
     while seen[high] < target:
-        if high == most or (low and HOPELESS * (seen[high] - seen[low]) < target - seen[high]):
+        stalled = low in seen and HOPELESS * (seen[high] - seen[low]) < target - seen[high]
+        if high == most or stalled:
             return {}
         low, high = high, min(2 * high, most)
         seen[high] = recall_at(high)
@@ -71,7 +74,7 @@ def crossing(
         middle = (low + high) // 2
         seen[middle] = recall_at(middle)
         low, high = (low, middle) if seen[middle] >= target else (middle, high)
-    return {effort: seen[effort] for effort in (low, high) if effort}
+    return {effort: seen[effort] for effort in (low, high) if effort in seen}
 
 
 def point_at(method: Method, nprobe: int, knobs: Knobs, rules: Rules) -> Point:
@@ -85,7 +88,9 @@ def by_effort(
 ) -> Entry | None:
     """Bisect nprobe, or a graph's ef. `near` is a value that suffices with similar knobs."""
     most = min(method.most_effort, 4 * near) if near else method.most_effort
-    return _entry(method, lambda n: (n, knobs), target, rules, near or FIRST_EFFORT, most)
+    # A graph raises an ef below k to k.
+    efforts = range(min(K, most) if isinstance(method, Graph) else 1, most + 1)
+    return _entry(method, lambda n: (n, knobs), target, rules, near or FIRST_EFFORT, efforts)
 
 
 def our_entries(methods: Sequence[Method], target: float, rules: Rules) -> list[Entry]:
@@ -171,7 +176,7 @@ def _by_gap(method: Method, cap: int, knobs: Knobs, target: float, rules: Rules)
         return cap, {**knobs, "stop_gap": units * GAP_UNIT}
 
     first, most = (round(gap / GAP_UNIT) for gap in (knobs["stop_gap"] or FIRST_GAP, WIDEST_GAP))
-    return _entry(method, setting, target, rules, first, most)
+    return _entry(method, setting, target, rules, first, range(1, most + 1))
 
 
 def _entry(
@@ -180,7 +185,7 @@ def _entry(
     target: float,
     rules: Rules,
     first: int,
-    most: int,
+    efforts: range,
 ) -> Entry | None:
     points: dict[int, Point] = {}
 
@@ -188,5 +193,5 @@ def _entry(
         points[effort] = point_at(method, *setting(effort), rules)
         return points[effort].recall
 
-    around = crossing(recall_at, target, first, most)
+    around = crossing(recall_at, target, first, efforts)
     return Entry(method, target, tuple(points[effort] for effort in around)) if around else None

@@ -13,22 +13,11 @@ import pytest
 pytest.importorskip("h5py")
 pytest.importorskip("matplotlib")
 
-from bench import datasets, peers
-from bench.datasets import hdf5
+from bench import datasets, peers, training
 from bench.scale import chunks
 
 SIZE, D = 1500, 64
 OURS = "TQ4s"
-
-
-@pytest.fixture
-def tiny(tmp_path, monkeypatch):
-    monkeypatch.setenv("FAISS_TQ_DATA", str(tmp_path))
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    rng = np.random.default_rng(0)
-    vectors = rng.normal(size=(SIZE + 40, 12)) @ rng.normal(size=(12, D))
-    hdf5.write(tmp_path / "tiny.hdf5", vectors[:SIZE], vectors[SIZE:], "angular")
-    return tmp_path / "tiny.hdf5"
 
 
 def bench(name, path, *arguments):
@@ -124,6 +113,42 @@ def test_memory_reports_the_file_bytes_of_a_known_codec(tiny):
 def test_scale_counts_the_codes_scanned(tiny):
     small, large, _ = result("scale", tiny, "--copies", "3", "--repeats", "1")["rows"]
     assert (small["codes a query"], large["vectors"]) == (SIZE, 3 * SIZE)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_scale_tunes_a_spilled_index_in_each_dimension(tiny):
+    arguments = "--ours TQ8_spill2 --dimensions 96 --recall 90 --repeats 1".split()
+    run = bench("scale", tiny, *arguments)
+    assert run.returncode == 0, run.stderr
+    *rows, _ = json.loads((tiny.parent / "results/scale-tiny-dimensions.json").read_text())["rows"]
+    assert [(row["vectors"], row["d"]) for row in rows] == [(SIZE, D), (SIZE, 96)]
+    assert min(row["recall@10"] for row in rows) >= 90
+
+
+def test_sweep_tunes_a_spilled_spelling(tiny):
+    ours = "TQ8_spill2+tuned"
+    sweep = result("sweep", tiny, "--ours", ours, "--only", ours, "--recall", "90")
+    assert all("cascade_margin" in point["setting"] for point in sweep["points"])
+    assert max(point["recall"] for point in sweep["points"]) >= 90
+
+
+def test_training_reuses_the_centroids_of_faiss(tiny):
+    first, again = (result("training", tiny, "--threads", "1")["rows"] for _ in range(2))
+    assert first[0] == again[0]
+    stock, ours, ratio = first
+    assert ratio["codes at 95"] == pytest.approx(ours["codes at 95"] / stock["codes at 95"])
+
+
+def test_codes_to_scan_are_those_that_faiss_scans(tiny):
+    dataset = datasets.load(tiny)
+    made = training.faiss_clustering(dataset, 16)
+    index = peers.trained_index("Flat", made.centroids, dataset.base, dataset.metric)
+    index.add(dataset.base)
+    index.nprobe = 3
+    faiss.cvar.indexIVF_stats.reset()
+    recall = 100 * datasets.recall(index.search(dataset.queries, 10)[1], dataset.neighbors)
+    scanned = faiss.cvar.indexIVF_stats.ndis / len(dataset.queries)
+    assert training.codes_to_scan(dataset, made, [recall]) == pytest.approx([scanned])
 
 
 def test_blended_vectors_stay_in_their_lists(tiny):

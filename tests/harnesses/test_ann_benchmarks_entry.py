@@ -46,6 +46,17 @@ def test_every_configured_run_finds_the_neighbours_singly_and_in_a_batch(entry, 
     assert len(set(names)) == len(names)
 
 
+def test_prepared_query_is_searched_only_in_the_timed_call(entry):
+    algorithm = entry("euclidean", "TQ8", 1)
+    algorithm.fit(BASE)
+    algorithm.set_query_arguments(1000)
+    algorithm.prepare_query(QUERIES[0], 1)
+    assert algorithm.get_additional() == {"dist_comps": 0}
+    algorithm.run_prepared_query()
+    assert algorithm.get_additional()["dist_comps"] > 0
+    assert algorithm.get_prepared_query_results().tolist() == [exact("euclidean")[0, 0]]
+
+
 def test_short_results_carry_no_padding(entry):
     algorithm = entry("euclidean", "TQ4s", 1)
     algorithm.fit(BASE)

@@ -7,11 +7,14 @@ float:
       disabled: false
       base_args: ["@metric"]
       # args: the code, and the lists for each square root of the set's size.
-      # query_args: nprobe, and k_factor where the code re-ranks.
+      # query_args: nprobe, cascade_margin, and k_factor where the code re-ranks.
       run_groups:
         codes_only:
-          args: [[TQ4s, TQ8], [1, 4]]
-          query_args: [[1, 2, 4, 8, 16, 32, 64, 128, 256]]
+          args: [[TQ4s, TQ8], [1, 2, 4]]
+          query_args: [[1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256], [1.5, 2.25]]
+        spilled:
+          args: [[TQ8_spill2, TQ8_spill3], [2, 4]]
+          query_args: [[1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256], [1.5, 2.25]]
         reranked:
           args: [["TQ4,RFlat"], [1, 4]]
-          query_args: [[4, 8, 16, 32, 64, 128, 256, 512], [2, 4]]
+          query_args: [[4, 8, 16, 32, 64, 128, 256, 512], [2.25], [2, 4]]
