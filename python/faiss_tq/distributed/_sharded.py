@@ -2,6 +2,7 @@
 
 import os
 import threading
+import uuid
 from itertools import accumulate
 from operator import index as integer
 from pathlib import Path
@@ -10,13 +11,16 @@ from typing import Any, Self
 import dask.array
 import faiss
 import numpy as np
-from dask.delayed import delayed
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 from numpy.typing import ArrayLike
 
 import faiss_tq
 from faiss_tq.distributed import _rows, _worker
 from faiss_tq.distributed._cluster import Cluster
 from faiss_tq.distributed._saves import Manifest
+from faiss_tq.distributed._waves import in_waves
 from faiss_tq.distributed._worker import Ids, Vectors, ivf_of
 
 _BLOCK_BYTES = 8 << 20  # Dask warns of a task that carries 10 MB.
@@ -27,6 +31,8 @@ class ShardedIndex:
     """A TQ index whose vectors are spread evenly over the workers of a Dask cluster.
 
     Every search asks every shard. If a shard's worker has died, each call raises `ShardLostError`.
+    On a worker that Dask has paused for its memory, calls that need more raise RuntimeError:
+    `add_with_ids`, `refresh`, `gather` and `load`. The others work.
     Threads may share one ShardedIndex. Close it, or use it in a `with`, to free the shards.
 
     Parameters
@@ -218,24 +224,33 @@ class ShardedIndex:
             self._cluster.call_each(_worker.add, calls)
 
     def _add_lazy(self, x: Any, ids: Any, sizes: list[int]) -> None:
-        client, x = self._cluster.client, x.rechunk({1: -1})
+        x = x.rechunk({1: -1})
         counts = x.chunks[0]
-        vectors = x.to_delayed().ravel()
-        labels = dask.array.asarray(ids).rechunk((counts,)).to_delayed()
-        firsts = accumulate(counts, initial=0)
-        checks = [delayed(_rows.check_values)(*b) for b in zip(vectors, firsts, strict=False)]
-        client.compute(checks, sync=True)
+        graph, vectors, labels = _blocks(x, dask.array.asarray(ids).rechunk((counts,)))
+        name = uuid.uuid4().hex
+        checks = {
+            (f"check-{name}", block): (_rows.check_values, vectors[block], first)
+            for block, first in enumerate(accumulate(counts[:-1], initial=0))
+        }
+        checking, _ = cull(graph | checks | {name: (len, list(checks))}, [name])
+        self._cluster.compute(checking, name)
+
         # A few blocks at a time, so that the workers never hold the whole array.
-        wave = 2 * len(sizes)
-        for first in range(0, len(counts), wave):
-            hands = [
-                (shard, delayed(_rows.deal)(vectors[block], labels[block], begin, end))
-                for block in range(first, min(first + wave, len(counts)))
-                for shard, begin, end in self._hands(sizes, counts[block])
-            ]
-            dealt = client.compute([rows for _, rows in hands])
-            calls = [(shard, rows) for (shard, _), rows in zip(hands, dealt, strict=True)]
-            self._cluster.call_each(_worker.add, calls)
+        step, waves = 2 * len(sizes), []
+        for first in range(0, len(counts), step):
+            takers = {}
+            for block in range(first, min(first + step, len(counts))):
+                for shard, begin, end in self._hands(sizes, counts[block]):
+                    key = (f"deal-{name}", block, shard.number)
+                    graph[key] = (_rows.deal, vectors[block], labels[block], begin, end)
+                    takers[key] = shard
+            if takers:
+                waves.append(takers)
+        dealt = in_waves(self._cluster.client, graph, [list(takers) for takers in waves])
+        for takers, rows in zip(waves, dealt, strict=True):
+            calls = list(zip(takers.values(), rows, strict=True))
+            self._cluster.call_each(_worker.add, calls, graph)
+            calls.clear()  # Frees these rows before the next wave starts.
 
     def _retrained(self, nlist: int) -> faiss.Index:
         """Return the template with centroids for a sample of all shards."""
@@ -250,6 +265,17 @@ class ShardedIndex:
         ivf.refresh(nlist, source=sample)
         ivf.reset()
         return template
+
+
+def _blocks(x: Any, ids: Any) -> tuple[dict[Any, Any], list[Any], list[Any]]:
+    """Return one optimized graph for two Dask arrays, and the keys of each one's blocks."""
+    vectors, labels = (list(flatten(array.__dask_keys__())) for array in (x, ids))
+    whole = HighLevelGraph.merge(x.dask, ids.dask)
+    # Optimized apart, each array would get its own copy of a task that they share.
+    graph = dict(x.__dask_optimize__(whole, vectors + labels))
+    # Optimizing drops the futures of a persisted array.
+    graph |= {key: whole[key] for key in vectors + labels if key not in graph}
+    return graph, vectors, labels
 
 
 def _positive(name: str, value: int) -> int:

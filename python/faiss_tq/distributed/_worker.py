@@ -4,6 +4,7 @@ Dask would recompute a lost result from its inputs, and copy or spill a large on
 index that changes in place.
 """
 
+import asyncio
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,14 +22,39 @@ Bytes = NDArray[np.uint8]
 
 _shards: dict[str, Any] = {}
 _staged: dict[str, Any] = {}
+_withdrawn: dict[str, set[str]] = {}  # For each shard, the tickets of tasks that must do nothing.
 
 
 class MissingShardError(Exception):
     """The worker restarted at the same address, and has lost its memory."""
 
 
-def run(work: Callable[..., Any], key: str, *args: Any) -> Any:
-    faiss.omp_set_num_threads(get_worker().state.nthreads)
+def run(ticket: str, work: Callable[..., Any], key: str, *args: Any) -> Any:
+    if ticket in _withdrawn.get(key, ()):
+        return None
+    return _on_threads(get_worker().state.nthreads, work, key, args)
+
+
+async def run_at_once(
+    work: Callable[..., Any], key: str, args: tuple[Any, ...], dask_worker: Any
+) -> Any:
+    """Run outside a task, as a paused worker still can, and leave its event loop free."""
+    return await asyncio.get_running_loop().run_in_executor(
+        dask_worker.executor, _on_threads, dask_worker.state.nthreads, work, key, args
+    )
+
+
+def withdraw(ticket: str, key: str, task_key: str, dask_worker: Any) -> bool:
+    """Void a task unless it has started. Tasks start on this event loop, so none can meanwhile."""
+    task = dask_worker.state.tasks.get(task_key)
+    if task is not None and task.state in ("executing", "memory", "error"):
+        return False
+    _withdrawn.setdefault(key, set()).add(ticket)
+    return True
+
+
+def _on_threads(threads: int, work: Callable[..., Any], key: str, args: tuple[Any, ...]) -> Any:
+    faiss.omp_set_num_threads(threads)
     return work(key, *args)
 
 
@@ -61,6 +87,7 @@ def serialize(key: str) -> Bytes:
 def drop(key: str) -> None:
     _shards.pop(key, None)
     _staged.pop(key, None)
+    _withdrawn.pop(key, None)
 
 
 def size(key: str) -> int:
@@ -118,3 +145,7 @@ def settle(key: str, keep: bool) -> None:
     if keep:
         _shard(key)
         _shards[key] = staged
+
+
+# These grow or copy a shard. On a paused worker that could reach the limit at which Dask kills it.
+NEEDS_MEMORY = frozenset({add, read, refresh_alone, sample, serialize, stage})
