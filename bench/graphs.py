@@ -85,10 +85,7 @@ def curves(won: tuning.Rates, rules: Rules) -> list[Row]:
     for entry, mode in won:
         for factor in OUTLINE:
             nprobe = min(max(1, round(factor * entry.point.nprobe)), entry.method.most_effort)
-            knobs = dict(entry.point.knobs)
-            if "stop_gap" in knobs:
-                knobs["stop_gap"] *= factor
-            point = tuning.point_at(entry.method, nprobe, knobs, rules)
+            point = tuning.point_at(entry.method, nprobe, entry.point.knobs, rules)
             runs.append((Entry(entry.method, point.recall, (point,)), mode))
     tuning.timed(runs, replace(rules, queries=min(rules.queries, rules.batch)))
     return [

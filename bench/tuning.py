@@ -1,7 +1,7 @@
 """Finds the settings with which an index reaches a recall the fastest.
 
 Recall is bisected, untimed, so that only the two settings around a target are ever timed. A peer
-has one knob. Ours has a rule for when to stop and a margin, which are chosen one after the other.
+has one knob. Ours also has the taper and a margin, which are chosen one after the other.
 """
 
 import time
@@ -21,12 +21,9 @@ RESOLUTION = 1.08
 HOPELESS = 8
 """A doubling that gains less than one part in this many of the missing recall ends the climb."""
 FIRST_EFFORT = 16
-FIXED_NPROBE: Knobs = {"cascade_margin": 2.0, "taper": False, "stop_gap": 0.0}
+FIXED_NPROBE: Knobs = {"cascade_margin": 2.0, "taper": False}
 """Where tuning starts. It names every knob, since an index keeps the last value of each."""
 WIDE_MARGIN, MARGINS = 3.0, (2.5, 1.75, 1.5, 1.25)
-CAPS = (1.5, 3.0)
-"""The values of nprobe that `stop_gap` is tried under, over the nprobe that suffices alone."""
-GAP_UNIT, FIRST_GAP, WIDEST_GAP = 0.01, 0.5, 16.0
 HEAT_QUERIES, HEAT_REPEATS = 400, 2
 SLACK = 1.2
 """An entry is dropped once another is this much faster in a heat."""
@@ -90,7 +87,14 @@ def by_effort(
     most = min(method.most_effort, 4 * near) if near else method.most_effort
     # A graph raises an ef below k to k.
     efforts = range(min(K, most) if isinstance(method, Graph) else 1, most + 1)
-    return _entry(method, lambda n: (n, knobs), target, rules, near or FIRST_EFFORT, efforts)
+    points: dict[int, Point] = {}
+
+    def recall_at(effort: int) -> float:
+        points[effort] = point_at(method, effort, knobs, rules)
+        return points[effort].recall
+
+    around = crossing(recall_at, target, near or FIRST_EFFORT, efforts)
+    return Entry(method, target, tuple(points[effort] for effort in around)) if around else None
 
 
 def our_entries(methods: Sequence[Method], target: float, rules: Rules) -> list[Entry]:
@@ -140,16 +144,12 @@ def timed(
 
 
 def _stop_rules(method: Method, target: float, rules: Rules) -> list[Entry]:
-    """Reach the target with a fixed nprobe, with the taper, and with a gap under each cap."""
+    """Reach the target with a fixed nprobe, and with the taper."""
     for knobs in FIXED_NPROBE, {**FIXED_NPROBE, "cascade_margin": WIDE_MARGIN}:
         if fixed := by_effort(method, knobs, target, rules):
-            nprobe = fixed.point.nprobe
-            caps = {min(int(cap * nprobe) + 1, method.most_effort) for cap in CAPS}
-            others = [
-                by_effort(method, {**knobs, "taper": True}, target, rules, 2 * nprobe),
-                *(_by_gap(method, cap, knobs, target, rules) for cap in sorted(caps)),
-            ]
-            return [fixed, *filter(None, others)]
+            near = 2 * fixed.point.nprobe
+            tapered = by_effort(method, {**knobs, "taper": True}, target, rules, near)
+            return [fixed, tapered] if tapered else [fixed]
     return []
 
 
@@ -158,40 +158,8 @@ def _other_margins(entry: Entry, rules: Rules) -> list[Entry]:
     method, point = entry.method, entry.point
     for margin in MARGINS:
         knobs = {**point.knobs, "cascade_margin": margin}
-        if knobs["stop_gap"]:
-            other = _by_gap(method, point.nprobe, knobs, entry.target, rules)
-        else:
-            other = by_effort(method, knobs, entry.target, rules, point.nprobe)
+        other = by_effort(method, knobs, entry.target, rules, point.nprobe)
         if other is None:
             break  # A narrower margin loses still more.
         found.append(other)
     return found
-
-
-def _by_gap(method: Method, cap: int, knobs: Knobs, target: float, rules: Rules) -> Entry | None:
-    if measured_recall(method, cap, {**knobs, "stop_gap": 0.0}, rules.queries) < target:
-        return None
-
-    def setting(units: int) -> tuple[int, Knobs]:
-        return cap, {**knobs, "stop_gap": units * GAP_UNIT}
-
-    first, most = (round(gap / GAP_UNIT) for gap in (knobs["stop_gap"] or FIRST_GAP, WIDEST_GAP))
-    return _entry(method, setting, target, rules, first, range(1, most + 1))
-
-
-def _entry(
-    method: Method,
-    setting: Callable[[int], tuple[int, Knobs]],
-    target: float,
-    rules: Rules,
-    first: int,
-    efforts: range,
-) -> Entry | None:
-    points: dict[int, Point] = {}
-
-    def recall_at(effort: int) -> float:
-        points[effort] = point_at(method, *setting(effort), rules)
-        return points[effort].recall
-
-    around = crossing(recall_at, target, first, efforts)
-    return Entry(method, target, tuple(points[effort] for effort in around)) if around else None

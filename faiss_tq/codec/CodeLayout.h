@@ -90,6 +90,11 @@ struct CodeLayout {
           magnitude_bytes((d * magnitude_bits + 7) / 8),
           code_size(sign_bytes + magnitude_bytes + sizeof(CodeScalars)) {}
 
+    /// The same without magnitudes.
+    CodeLayout of_signs() const {
+        return {d, 1};
+    }
+
     CodeScalars scalars(const uint8_t* code) const {
         return load<CodeScalars>(code + sign_bytes + magnitude_bytes);
     }

@@ -7,6 +7,7 @@
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/codec/Levels.h>
+#include <faiss_tq/codec/signs.h>
 #include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {
@@ -140,6 +141,11 @@ bool Codec::accepts(const float* x) const {
     return dot(x, x, layout.d) <= kMaxNorm * kMaxNorm;
 }
 
+bool Codec::accepts(const CodeScalars& scalars) {
+    return scalars.norm >= 0 && scalars.norm <= 4 * kMaxNorm &&
+           std::abs(from_half(scalars.along)) <= kLargestHalf;
+}
+
 void Codec::check_vectors(size_t n, const float* x) const {
     for (size_t i = 0; i < n; i++, x += layout.d) {
         if (!accepts(x)) {
@@ -155,9 +161,7 @@ void Codec::check_vectors(size_t n, const float* x) const {
 
 void Codec::check_codes(size_t n, const uint8_t* codes, size_t stride) const {
     for (size_t i = 0; i < n; i++) {
-        const CodeScalars scalars = layout.scalars(codes + i * stride);
-        if (!(scalars.norm >= 0 && scalars.norm <= 4 * kMaxNorm) ||
-            std::abs(from_half(scalars.along)) > kLargestHalf) {
+        if (!accepts(layout.scalars(codes + i * stride))) {
             throw std::invalid_argument(
                     "row " + std::to_string(i) + " is not a " + spelling() +
                     " code: its scalars are out of range");
@@ -224,20 +228,45 @@ float Codec::residual_size(const float* rotated, const float* anchor) const {
     return dot(residual, residual, layout.padded_d);
 }
 
+// Writes the residual, and returns its `norm` and `along`, and its exact length.
+std::pair<CodeScalars, float> Codec::take_anchor(
+        const float* rotated, float weight, const float* anchor, float* residual) const {
+    const size_t padded_d = layout.padded_d;
+    subtract(rotated, weight, anchor, padded_d, residual);
+    const float norm = std::sqrt(dot(residual, residual, padded_d));
+    CodeScalars scalars = {norm, 0, 0};
+    if (const float anchor_norm = std::sqrt(dot(anchor, anchor, padded_d)); anchor_norm > 0) {
+        const float component =
+                dot(anchor, inner_product ? rotated : residual, padded_d) / anchor_norm;
+        scalars.along = to_half(component / norm);
+        if (inner_product && scalars.along != 0) {
+            scalars.norm = component / from_half(scalars.along);
+        }
+    }
+    return {scalars, norm};
+}
+
+void Codec::encode_signs(const float* rotated, const float* anchor, uint8_t* code) const {
+    float residual[kMaxDimension];
+    CodeScalars scalars =
+            take_anchor(rotated, anchor_weight(rotated, anchor), anchor, residual).first;
+    pack_signs(residual, layout.d, code);
+    scalars.set_form(CodeScalars::kFitted);
+    layout.of_signs().set_scalars(code, scalars);
+}
+
 void Codec::encode(
         const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const {
     const size_t d = layout.d, padded_d = layout.padded_d;
     float residual[kMaxDimension], magnitudes[kMaxDimension];
     const float weight = scaling == Scaling::paper ? 1 : anchor_weight(rotated, anchor);
-    subtract(rotated, weight, anchor, padded_d, residual);
-    const float norm = std::sqrt(dot(residual, residual, padded_d));
+    auto [scalars, norm] = take_anchor(rotated, weight, anchor, residual);
     // In deviations: each coordinate of a rotated unit vector is close to N(0, 1/d).
     const float deviations = norm > 0 ? std::sqrt(float(d)) / norm : 0;
     for (size_t i = 0; i < padded_d; i++) {
         magnitudes[i] = std::abs(residual[i]) * deviations;
     }
 
-    CodeScalars scalars = {norm, 0, 0};
     if (scaling == Scaling::best) {
         scalars.set_form(CodeScalars::kFitted + (norm > 0 ? best_scale(magnitudes) : 0));
     } else if (scaling == Scaling::held) {
@@ -263,14 +292,6 @@ void Codec::encode(
         std::memcpy(code + layout.sign_bytes + byte * bits, &packed, sizeof(packed));
     }
 
-    if (const float anchor_norm = std::sqrt(dot(anchor, anchor, padded_d)); anchor_norm > 0) {
-        const float component =
-                dot(anchor, inner_product ? rotated : residual, padded_d) / anchor_norm;
-        scalars.along = to_half(component / norm);
-        if (inner_product && scalars.along != 0) {
-            scalars.norm = component / from_half(scalars.along);
-        }
-    }
     const float ratio = agreement > 0 ? float(d) / agreement * (norm / scalars.norm) : 1;
     scalars.gain |= uint16_t(
             std::clamp(
@@ -289,7 +310,7 @@ void Codec::signed_levels(const uint8_t* code, float* out) const {
 
 // The levels stand for r times |r| / <rho, rho_hat>. The scalars give that factor to 12 bits. With
 // many bits a coordinate, |r| / |rho_hat| gives it better, as the angle between the two is known.
-float Codec::fine_product(const uint8_t* code, const float* u) const {
+float Codec::fine_product(const uint8_t* code, const float* u, float closeness) const {
     float levels[kMaxDimension];
     signed_levels(code, levels);
     const CodeScalars scalars = layout.scalars(code);
@@ -297,6 +318,7 @@ float Codec::fine_product(const uint8_t* code, const float* u) const {
 
     // |r| over `norm`, and the variance of the second estimate of the ratio, in relative terms.
     double length = 1;
+    bool length_known = true;
     // A few large coordinates make the distortion of one code vary by about this much.
     double variance = distortion_ * distortion_ * 2 / d;
     if (inner_product && scalars.along != 0) {
@@ -307,12 +329,14 @@ float Codec::fine_product(const uint8_t* code, const float* u) const {
             length = if_unit;
         } else {
             variance += unit * unit / 6;
+            length_known = false;
         }
     }
     const double expected =
             length * std::sqrt(d / (dot(levels, levels, layout.padded_d) * (1 - distortion_)));
     const double rounding = unit * unit / 12, trust = rounding / (rounding + variance);
-    const double ratio = stored + std::clamp(trust * (expected - stored), -unit / 2, unit / 2);
+    const double likeliest = stored + std::clamp(trust * (expected - stored), -unit / 2, unit / 2);
+    const double ratio = likeliest + (length_known ? closeness * (expected - likeliest) : 0);
     return float(dot(u, levels, layout.padded_d) * (scalars.norm * ratio / std::sqrt(d)));
 }
 

@@ -3,6 +3,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include <faiss_tq/codec/CodeLayout.h>
@@ -57,6 +58,9 @@ class Codec {
     /// Whether the d floats at `x` are finite, and short enough to encode or to search for.
     bool accepts(const float* x) const;
 
+    /// Whether `encode` can have written them.
+    static bool accepts(const CodeScalars& scalars);
+
     /// Throws std::invalid_argument for the first of n rows that is not accepted.
     void check_vectors(size_t n, const float* x) const;
 
@@ -67,12 +71,20 @@ class Codec {
 
     void encode(const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const;
 
+    /// The signs of the residual, its `norm` and its `along`: all that the first pass reads. The
+    /// code has the layout of one bit a coordinate.
+    void encode_signs(const float* rotated, const float* anchor, uint8_t* code) const;
+
     /// The estimate of the encoded vector with the least squared error, still rotated.
     void decode(const uint8_t* code, const float* anchor, float* rotated) const;
 
-    /// <u, r> for a code's residual r, as the scan estimates it, but in floats and without the
-    /// rounding of the code's scalars. That matters only where u nearly points along r.
-    float fine_product(const uint8_t* code, const float* u) const;
+    /** <u, r> for a code's residual r, as the scan estimates it, but in floats and without the
+     * rounding of the code's scalars. That matters only where u nearly points along r.
+     *
+     * Vectors that are closer than a code's error share most of that error, and rank best as their
+     * decoded vectors do. `closeness`, from 0 to 1, goes over to that.
+     */
+    float fine_product(const uint8_t* code, const float* u, float closeness) const;
 
     /// `decode`, rotated back to d floats.
     void reconstruct(const uint8_t* code, const float* anchor, float* x) const;
@@ -97,6 +109,8 @@ class Codec {
 
  private:
     float anchor_weight(const float* rotated, const float* anchor) const;
+    std::pair<CodeScalars, float> take_anchor(
+            const float* rotated, float weight, const float* anchor, float* residual) const;
     void signed_levels(const uint8_t* code, float* out) const;
     size_t cell_of(float magnitude) const;
     int quantize(float magnitude) const;

@@ -105,6 +105,11 @@ void IndexIVFTQ::replace_invlists(faiss::InvertedLists* lists, bool own) {
     if (lists != nullptr && (lists->nlist != nlist || lists->code_size != code_size)) {
         throw FaissException("the new inverted lists do not match the index's nlist and code_size");
     }
+    if (lists != invlists && partition_->spill() > 1) {
+        throw FaissException(
+                "other inverted lists have no room for guests; set spill to 1 before replacing "
+                "them");
+    }
     Replacement replacement;
     replacement.invlists = {lists, own};
     partition_->commit(std::move(replacement));

@@ -67,6 +67,11 @@ struct IndexIVFTQ : faiss::IndexIVF, IVFSettings {
 
     Health health() const;
 
+    /// From how many lists a vector can be found, 1 to 4. Setting it works from the codes, while
+    /// searches go on.
+    int spill() const;
+    void set_spill(int64_t lists);
+
     // What follows has the meaning that it has in faiss::IndexIVF.
 
     void train(idx_t n, const float* x) override;

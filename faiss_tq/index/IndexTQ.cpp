@@ -40,8 +40,8 @@ struct FlatCorpus final : Corpus {
     const CodeList* peek(size_t) const override {
         return nullptr;
     }
-    const float* anchor(size_t) const override {
-        return index.codec->origin();
+    Anchor anchor(size_t) const override {
+        return {index.codec->origin(), 0};
     }
     bool admits(int64_t id) const override {
         return sel->is_member(id);
@@ -185,14 +185,14 @@ void IndexTQ::scan(
             lock, *codec, n, [&] { return QueryLoad{k, 1, codes.size()}; },
             [&](size_t first, size_t count) {
                 const auto batch = QueryBatch::load(*codec, count, x + first * codec->layout.d);
-                batch->probes.resize(count);
+                constexpr idx_t kOnlyList = 0;
                 for (size_t i = 0; i < count; i++) {
-                    batch->probes[i] = {0, batch->accepted[i] ? Probe::kWhole : 0};
+                    batch->rankings[i].assign(batch->accepted[i], &kOnlyList, nullptr);
                     batch->results[i].reset(k, limit);
                 }
                 FlatCorpus corpus(*this, params ? params->sel : nullptr);
                 batch->scan.run(
-                        context, corpus, count, batch->rotated.data(), batch->probes.data(),
+                        context, corpus, count, batch->rotated.data(), batch->rankings.data(),
                         StopRule(1), batch->results.data());
                 for (size_t i = 0; i < count; i++) {
                     emit(first + i, batch->results[i].sorted());

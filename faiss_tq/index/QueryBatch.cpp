@@ -20,10 +20,10 @@ faiss::idx_t label_of(const Hit& hit, bool store_pairs) {
 
 void QueryBatch::Recycle::operator()(QueryBatch* batch) const {
     // A huge k or a wide radius should not pin its memory to the thread.
-    for (Results& used : batch->results) {
-        if (used.size() > 1024) {
-            used = Results();
-        }
+    auto is_large = [](const Results& used) { return used.size() > 1024; };
+    if (std::any_of(batch->results.begin(), batch->results.end(), is_large)) {
+        delete batch;
+        return;
     }
     idle_batch.reset(batch);
 }
@@ -34,6 +34,7 @@ QueryBatch::Handle QueryBatch::load(const Codec& codec, size_t n, const float* x
     batch->rotated.resize(n * padded_d);
     batch->accepted.resize(n);
     batch->results.resize(n);
+    batch->rankings.resize(std::max(n, batch->rankings.size()));
     for (size_t i = 0; i < n; i++, x += codec.layout.d) {
         batch->accepted[i] = codec.accepts(x);
         codec.rotate(batch->accepted[i] ? x : codec.origin(), &batch->rotated[i * padded_d]);
@@ -45,7 +46,7 @@ size_t batch_queries(const Codec& codec, const QueryLoad& load) {
     constexpr size_t kBytes = size_t(8) << 20, kCoordinates = size_t(1) << 34;
     const size_t padded_d = codec.layout.padded_d;
     const size_t bytes = padded_d * sizeof(float) + std::min(load.k, load.codes) * sizeof(Hit) +
-                         load.probes * 5 * sizeof(Probe);
+                         load.probes * 8 * sizeof(Probe);
     const size_t quick = std::max(kCoordinates / (padded_d * (load.codes + 1)), kQueryGroup);
     return std::clamp<size_t>(std::min(kBytes / bytes, quick), 1, 4096);
 }

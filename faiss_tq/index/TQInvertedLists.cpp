@@ -9,8 +9,10 @@ namespace faiss_tq {
 
 using faiss::idx_t;
 
-TQInvertedLists::TQInvertedLists(size_t count, const CodeLayout& layout)
-    : faiss::InvertedLists(count, layout.code_size), pool(std::make_shared<PagePool>(layout)) {
+TQInvertedLists::TQInvertedLists(size_t count, const CodeLayout& layout, int spill)
+    : faiss::InvertedLists(count, layout.code_size),
+      pool(std::make_shared<PagePool>(layout)),
+      guests(layout, count, spill) {
     lists.reserve(count);
     while (lists.size() < count) {
         lists.emplace_back(pool);
@@ -27,6 +29,14 @@ const CodeList& TQInvertedLists::checked(size_t list_no, size_t rows) const {
         throw faiss::FaissException(
                 "offset out of range: list " + std::to_string(list_no) + " has " +
                 std::to_string(lists[list_no].size()) + " entries");
+    }
+    return lists[list_no];
+}
+
+// Threads may be writing to other lists, so the guests in those cannot be mended from here.
+CodeList& TQInvertedLists::changing(size_t list_no) {
+    if (guests.spill() > 1) {
+        guests_are_stale = true;
     }
     return lists[list_no];
 }
@@ -87,7 +97,7 @@ size_t TQInvertedLists::add_entries(
         size_t list_no, size_t n, const idx_t* ids, const uint8_t* codes) {
     const size_t first = checked(list_no).size();
     if (n > 0) {
-        lists[list_no].reserve(first + n);
+        changing(list_no).reserve(first + n);
     }
     for (size_t i = 0; i < n; i++) {
         lists[list_no].append(ids[i], codes + i * code_size);
@@ -99,16 +109,19 @@ void TQInvertedLists::update_entries(
         size_t list_no, size_t offset, size_t n, const idx_t* ids, const uint8_t* codes) {
     checked(list_no, std::max(offset, offset + n));
     for (size_t i = 0; i < n; i++) {
-        lists[list_no].set(offset + i, ids[i], codes + i * code_size);
+        changing(list_no).set(offset + i, ids[i], codes + i * code_size);
     }
 }
 
 void TQInvertedLists::resize(size_t list_no, size_t new_size) {
-    checked(list_no);
-    lists[list_no].resize(new_size);
+    if (checked(list_no).size() != new_size) {
+        changing(list_no).resize(new_size);
+    }
 }
 
 void TQInvertedLists::reset() {
+    guests = Guests(pool->layout, nlist, guests.spill());
+    guests_are_stale = false;
     pool = std::make_shared<PagePool>(pool->layout);
     for (CodeList& list : lists) {
         list = CodeList(pool);
@@ -126,6 +139,7 @@ void TQInvertedLists::permute_invlists(const idx_t* map) {
     std::vector<CodeList> new_lists;
     new_lists.reserve(nlist);
     std::vector<CellState> new_cells(cells.size());
+    guests.permute(map);
     for (size_t i = 0; i < nlist; i++) {
         new_lists.push_back(std::move(lists[size_t(map[i])]));
         if (!cells.empty()) {
@@ -141,6 +155,8 @@ void TQInvertedLists::swap(TQInvertedLists& other) noexcept {
     pool.swap(other.pool);
     lists.swap(other.lists);
     cells.swap(other.cells);
+    std::swap(guests, other.guests);
+    guests_are_stale = other.guests_are_stale.exchange(guests_are_stale);
 }
 
 } // namespace faiss_tq

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <unordered_map>
 #include <vector>
@@ -8,6 +9,7 @@
 
 #include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/index/partition/CellState.h>
+#include <faiss_tq/index/partition/Guests.h>
 #include <faiss_tq/scan/CodeList.h>
 
 namespace faiss_tq {
@@ -18,12 +20,16 @@ namespace faiss_tq {
  * FAISS, different threads may write to different lists, and nothing here locks.
  */
 struct TQInvertedLists : faiss::InvertedLists {
-    TQInvertedLists(size_t nlist, const CodeLayout& layout);
+    TQInvertedLists(size_t nlist, const CodeLayout& layout, int spill = 1);
 
     std::shared_ptr<PagePool> pool;
     std::vector<CodeList> lists;
     /// One for each list of an adaptive index that has cells; otherwise empty.
     std::vector<CellState> cells;
+    /// To FAISS, a vector is in one list, so the functions below never show these.
+    Guests guests;
+    /// Set once those functions have changed an entry of lists that have guests.
+    std::atomic<bool> guests_are_stale{false};
 
     size_t list_size(size_t list_no) const override;
     /// Codes come as copies, which `release_codes` frees.
@@ -55,6 +61,8 @@ struct TQInvertedLists : faiss::InvertedLists {
  private:
     /// Throws unless the list exists and has at least `rows` entries.
     const CodeList& checked(size_t list_no, size_t rows = 0) const;
+
+    CodeList& changing(size_t list_no);
 
     /// Copies of mapped ids that `get_ids` has handed out.
     mutable std::unordered_map<const faiss::idx_t*, std::unique_ptr<faiss::idx_t[]>> lent_ids_;

@@ -6,8 +6,10 @@
 
 #include <algorithm>
 #include <charconv>
+#include <cmath>
 #include <map>
 #include <memory>
+#include <optional>
 #include <string_view>
 #include <typeindex>
 #include <vector>
@@ -37,6 +39,7 @@ struct Spelling {
     int nbits = 0;
     bool sign_refine = false;
     bool adaptive = false;
+    std::optional<int> spill;
     bool in_parentheses = false;
 };
 
@@ -46,6 +49,36 @@ size_t find_tq(const std::string& description, size_t from) {
         at = description.find("TQ", at + 1);
     }
     return at;
+}
+
+bool take(std::string_view& text, std::string_view prefix) {
+    const bool found = text.substr(0, prefix.size()) == prefix;
+    text.remove_prefix(found ? prefix.size() : 0);
+    return found;
+}
+
+// Under a wrapper, FAISS makes all of a stand-in's lists before we see how many they are.
+void check_nlist(std::string_view prefix) {
+    for (int depth = 0; !prefix.empty(); prefix.remove_prefix(1)) {
+        depth += (prefix[0] == '(') - (prefix[0] == ')');
+        std::string_view rest = prefix;
+        if (const bool imi = take(rest, "IMI2x"); depth == 0 && (imi || take(rest, "IVF"))) {
+            double nlist = 0;
+            for (; !rest.empty() && rest[0] >= '0' && rest[0] <= '9'; rest.remove_prefix(1)) {
+                nlist = 10 * nlist + (rest[0] - '0');
+            }
+            nlist = imi ? std::exp2(2 * nlist)
+                        : nlist * (take(rest, "k")   ? 1 << 10
+                                   : take(rest, "M") ? 1 << 20
+                                                     : 1);
+            if (nlist > double(kMaxLists)) {
+                throw faiss::FaissException(
+                        "nlist is too large in " +
+                        std::string(prefix.substr(0, prefix.size() - rest.size())) +
+                        "; it must be from 1 to " + std::to_string(kMaxLists));
+            }
+        }
+    }
 }
 
 Spelling parse_spelling(const std::string& description, size_t begin, int d) {
@@ -62,15 +95,19 @@ Spelling parse_spelling(const std::string& description, size_t begin, int d) {
 
     const char* const end = description.data() + spelling.end;
     const auto number = std::from_chars(description.data() + begin + 2, end, spelling.nbits);
-    const std::string_view suffix(number.ptr, end - number.ptr);
-    spelling.sign_refine = suffix == "s" || suffix == "s_adaptive";
-    spelling.adaptive = suffix == "_adaptive" || suffix == "s_adaptive";
-    if (number.ec != std::errc() ||
-        !(suffix.empty() || spelling.sign_refine || spelling.adaptive)) {
+    std::string_view rest(number.ptr, end - number.ptr);
+    spelling.sign_refine = take(rest, "s");
+    spelling.adaptive = take(rest, "_adaptive");
+    if (std::string_view count = rest; take(count, "_spill")) {
+        const auto parsed = std::from_chars(count.data(), end, spelling.spill.emplace());
+        rest = parsed.ec == std::errc() ? std::string_view(parsed.ptr, end - parsed.ptr) : rest;
+    }
+    spelling.adaptive = spelling.adaptive || take(rest, "_adaptive");
+    if (number.ec != std::errc() || !rest.empty()) {
         throw faiss::FaissException(
                 description.substr(begin, spelling.end - begin) +
                 " is not a TQ spelling. Use TQ1 to TQ8 or TQ1s to TQ7s; after IVF<n>, _adaptive "
-                "may follow.");
+                "and _spill1 to _spill4 may follow.");
     }
     Codec::check(d, spelling.nbits, spelling.sign_refine);
     return spelling;
@@ -123,6 +160,7 @@ std::unique_ptr<faiss::Index> take_over_ivf(
     index->quantizer_trains_alone = stand_in.quantizer_trains_alone;
     index->cp = stand_in.cp;
     std::swap(index->own_fields, stand_in.own_fields);
+    index->set_spill(spelling.spill.value_or(1));
     if (!own_invlists) {
         index->replace_invlists(nullptr);
     }
@@ -142,6 +180,11 @@ std::unique_ptr<faiss::Index> take_over(
                 "_adaptive keeps a partition fresh, and a flat index has none. Put IVF<n>, in "
                 "front, or drop _adaptive.");
     }
+    if (spelling.spill) {
+        throw faiss::FaissException(
+                "_spill puts a vector in several lists, and a flat index has none. Put IVF<n>, in "
+                "front, or drop _spill.");
+    }
     return std::make_unique<IndexTQ>(
             stand_in.d, spelling.nbits, spelling.sign_refine, stand_in.metric_type);
 }
@@ -160,6 +203,11 @@ std::unique_ptr<faiss::Index> build_tq_tree(
         spellings.push_back(parse_spelling(description, at, std::min(d, 1)));
     }
 
+    const bool stock_base = spellings.front().in_parentheses;
+    if (!stock_base) {
+        check_nlist(std::string_view(description).substr(0, spellings.front().begin));
+    }
+
     std::vector<std::type_index> other_types;
     auto root = build_with_stand_in("SQ8", description, spellings, d, metric, false);
     exchange_leaves(root, [&](faiss::Index& leaf) {
@@ -167,8 +215,7 @@ std::unique_ptr<faiss::Index> build_tq_tree(
         return nullptr;
     });
 
-    // A stand-in needs no lists, and would take their memory before nlist is checked.
-    const bool stock_base = spellings.front().in_parentheses;
+    // A stand-in needs no lists.
     root = build_with_stand_in(
             "Flat", description, spellings, d, metric, own_invlists && stock_base);
     std::map<const faiss::Index*, size_t> spelling_of;

@@ -28,6 +28,9 @@ class CodeList {
     size_t size() const {
         return size_;
     }
+    size_t room() const {
+        return room_;
+    }
     size_t page_count() const {
         return (size_ + kPageRows - 1) / kPageRows;
     }

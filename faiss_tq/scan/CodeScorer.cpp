@@ -7,9 +7,7 @@ namespace faiss_tq {
 CodeScorer::CodeScorer(const ScanContext& context)
     : context_(context),
       rotated_(context.codec.layout.padded_d),
-      one_row_(Page::bytes(context.codec.layout, 1) + kReadSlack) {
-    context_.settings.cascade = false;
-}
+      one_row_(Page::bytes(context.codec.layout, 1) + kReadSlack) {}
 
 void CodeScorer::set_query(const float* x) {
     accepted_ = false;
@@ -23,7 +21,8 @@ void CodeScorer::set_query(const float* x) {
 
 void CodeScorer::set_anchor(const float* anchor) {
     if (accepted_) {
-        query_.prepare(context_, rotated_.data(), {context_, anchor});
+        query_.prepare_second_pass(
+                context_, rotated_.data(), Anchor::at(anchor, context_.kernel, rotated_.size()));
     }
 }
 

@@ -7,43 +7,31 @@ namespace faiss_tq {
 
 namespace {
 
-// E|x| for x ~ N(0, 1).
-constexpr float kMeanMagnitude = 0.79788456f;
-// d times the variance of the cosine that the signs give, where the true one is 0 and where it is
-// 1: pi / 2 - 1 and (pi - 3) / 2, each with a little more for the rounding of the tables.
-constexpr float kVarianceAcross = 0.59f, kVarianceAlong = 0.09f;
 // With B bits, the root of the distortion is under this over 2^B.
 constexpr float kOneBitBound = 1.65f;
-// What a span's weights may add up to, leaving room for each to round up by a half.
-constexpr uint32_t kSpanWeight = 255 - kSumSpan / 2;
-// A shorter query counts as zero: its scale would overflow.
-constexpr float kSmallestPeak = 1e-30f;
 // Up to this cosine between a query and an anchor, shared tables widen the margin by under a sixth.
 constexpr float kFarCosine = 0.5f;
+// A vector shares a code's error up to this many times its square away.
+constexpr float kClose = 3;
 
-// What the cost falls by for each unit of <q, r>.
-float cost_per_product(const Codec& codec) {
-    return codec.inner_product ? 1 : 2;
+// The squared tangent between a query and a residual under which a code is scored in floats.
+float fine_tangent2(const Codec& codec) {
+    // The bits err by sine * sqrt(distortion / d), and the ratio by cosine * its deviation.
+    constexpr float kRatioVariance = CodeScalars::kRatioUnit * CodeScalars::kRatioUnit / 12;
+    const float equal = kRatioVariance * float(codec.layout.d) / codec.distortion();
+    // Near-duplicates lie so close together that a fifth of the bits' error counts too.
+    return std::max({equal, std::min(25 * equal, 0.1f), kClose * codec.distortion()});
 }
 
-// The same, over the deviation of a unit residual's coordinate.
-float gain(const Codec& codec) {
-    return cost_per_product(codec) / std::sqrt(float(codec.layout.d));
+// Estimates of tiny distances scatter about 0. Those under `knee` are bent towards it, since
+// clamping them would lose their order.
+double above_zero(double cost, double knee) {
+    return cost >= knee ? cost : knee * knee / (2 * knee - cost);
 }
 
 } // namespace
 
-Anchor::Anchor(const ScanContext& context, const float* point_in) : point(point_in) {
-    if (context.codec.inner_product || context.settings.estimator == ESTIMATOR_PLAIN) {
-        norm = std::sqrt(context.kernel.dot(point, point, context.codec.layout.padded_d));
-    }
-}
-
-void ListQuery::prepare(
-        const ScanContext& context,
-        const float* query,
-        const Anchor& anchor,
-        SharedTables* shared) {
+void ListQuery::begin(const ScanContext& context, const float* query, const Anchor& anchor) {
     const CodeLayout& layout = context.codec.layout;
     query_ = query;
     anchor_ = anchor;
@@ -55,10 +43,17 @@ void ListQuery::prepare(
     margin_ = context.settings.cascade_margin / std::sqrt(float(layout.d));
     // With 7 or 8 bits nearly every result is a true neighbour, so each one dropped costs recall.
     margin_ *= layout.magnitude_bits >= 6 ? 1.15f : 1;
+}
 
+void ListQuery::prepare(
+        const ScanContext& context,
+        const float* query,
+        const Anchor& anchor,
+        SharedTables* shared) {
+    begin(context, query, anchor);
     if (shared && std::abs(terms_.per_along) < kFarCosine * shared->query_norm) {
         if (!shared->tables.bytes) {
-            shared->tables = tabulate(context, round(context, 0), shared->room);
+            shared->tables = round(context, 0).tabulate(shared->room);
         }
         tables_ = shared->tables;
         centred_ = false;
@@ -68,55 +63,37 @@ void ListQuery::prepare(
 }
 
 // Rounds the query less `weight` anchors into `integers_`.
-ListQuery::Rounded ListQuery::round(const ScanContext& context, float weight) {
+RoundedQuery ListQuery::round(const ScanContext& context, float weight) {
     const CodeLayout& layout = context.codec.layout;
-    alignas(kCacheLine) float centred[kMaxDimension];
-    const Extent extent =
-            context.kernel.subtract(query_, weight, anchor_.point, layout.padded_d, centred);
-    const bool zero = !(extent.peak > kSmallestPeak);
     integers_.resize(layout.padded_d);
-    const uint32_t span = context.kernel.quantize(
-            centred, zero ? 0 : kQueryUnits / extent.peak, layout.padded_d, integers_.data());
-    return {extent.norm2, zero ? 0 : extent.peak / kQueryUnits * gain(context.codec), span};
-}
-
-SignTables ListQuery::tabulate(
-        const ScanContext& context, const Rounded& rounded, uint8_t* room) const {
-    const auto shrink =
-            int16_t((kSpanWeight << 15) / std::max(rounded.span, uint32_t(kQueryUnits)));
-    const uint32_t total =
-            context.kernel.tables(integers_.data(), shrink, context.codec.layout.padded_d, room);
-    // A sum counts the weights of agreeing signs, so <weights, signs> = 2 sum - total.
-    const float per_weight = rounded.unit * (32768 / kMeanMagnitude) / float(shrink);
-    return {room, -2 * per_weight, float(total) * per_weight,
-            cost_per_product(context.codec) * std::sqrt(rounded.norm2)};
+    return {context.kernel, layout,          context.codec.inner_product, query_, weight,
+            anchor_.point,  integers_.data()};
 }
 
 void ListQuery::centre(const ScanContext& context, bool with_tables) {
     const CodeLayout& layout = context.codec.layout;
     const bool projects = terms_.inner_product && anchor_.norm > 0;
     weight_ = projects ? -terms_.per_along / anchor_.norm : 1;
-    Rounded rounded = round(context, weight_);
-    // The bits err by sine * sqrt(distortion / d), and the ratio by cosine * its deviation.
-    constexpr float kRatioVariance = CodeScalars::kRatioUnit * CodeScalars::kRatioUnit / 12;
-    const float tangent2 = kRatioVariance * float(layout.d) / context.codec.distortion();
+    RoundedQuery rounded = round(context, weight_);
+    const float tangent2 = fine_tangent2(context.codec);
+    length_ = rounded.length();
+    ratio_error_ = 2 * CodeScalars::kRatioUnit +
+                   3 * context.codec.distortion() / std::sqrt(float(layout.d));
     aligned_factor_ =
-            plain_ ? std::numeric_limits<float>::infinity()
-                   : cost_per_product(context.codec) * std::sqrt(rounded.norm2 / (1 + tangent2));
+            plain_ ? std::numeric_limits<float>::infinity() : length_ / std::sqrt(1 + tangent2);
     terms_.base = terms_.inner_product ? 0 : rounded.norm2;
     if (with_tables) {
-        own_tables_.resize(table_bytes(layout));
-        tables_ = tabulate(context, rounded, own_tables_.data());
+        own_tables_.resize(SignTables::size(layout));
+        tables_ = rounded.tabulate(own_tables_.data());
     }
     // Twice the first pass's margin: a few more exact scores cost little.
     const float error = kOneBitBound / float(2 << layout.magnitude_bits);
-    error_bound_ =
-            2 * margin_ * (cost_per_product(context.codec) * std::sqrt(rounded.norm2)) * error;
+    error_bound_ = 2 * margin_ * rounded.length() * error;
     if (plain_) {
         // The first pass stays centred, and its margin also covers the plain estimator's own error.
         rounded = round(context, 0);
-        const float own = context.settings.cascade_margin * gain(context.codec) * error *
-                          std::sqrt(rounded.norm2);
+        const float own = context.settings.cascade_margin * rounded.length() * error /
+                          std::sqrt(float(layout.d));
         tables_.unbiased -= own;
         error_bound_ += 2 * own;
     }
@@ -137,9 +114,8 @@ void ListQuery::aim(float limit, float longest) {
     }
     const float needed = needed2 > 0 ? std::sqrt(needed2) : 0;
     const float cosine = needed < tables_.length ? needed / tables_.length : 1;
-    const float variance = kVarianceAcross + (kVarianceAlong - kVarianceAcross) * cosine * cosine;
     terms_.per_sum = tables_.per_sum;
-    terms_.constant = tables_.unbiased - margin_ * tables_.length * std::sqrt(variance);
+    terms_.constant = tables_.unbiased - margin_ * tables_.length * SignTables::deviation(cosine);
     const float least = (needed + terms_.constant) / -terms_.per_sum - 1;
     terms_.least_sum = needed > 0 && least > 0 ? uint16_t(std::min(least, 65535.0f)) : 0;
 }
@@ -151,10 +127,16 @@ float ListQuery::fine_cost(
     page.get(row, code);
     context.kernel.subtract(query_, weight_, anchor_.point, page.layout.padded_d, centred);
     const CodeScalars scalars = page.scalars(row);
-    const double norm = scalars.norm, product = context.codec.fine_product(code, centred);
+    const float cosine = float(level_dot) * per_level_dot_ * scalars.ratio() / length_;
+    const float tangent2 = std::max(1 / (cosine * cosine) - 1, 0.0f);
+    const float closeness = std::max(1 - tangent2 / (kClose * context.codec.distortion()), 0.0f);
+    const double norm = scalars.norm,
+                 product = context.codec.fine_product(code, centred, closeness);
     const double fine = terms_.inner_product
                                 ? norm * from_half(scalars.along) * terms_.per_along - product
-                                : std::max(terms_.base + norm * norm - 2 * product, 0.0);
+                                : above_zero(
+                                          terms_.base + norm * norm - 2 * product,
+                                          norm * norm * ratio_error_ / 32);
     const float coarse = cost(level_dot, scalars), bound = rounding_bound(level_dot, scalars);
     return std::clamp(float(fine), coarse - bound, coarse + bound);
 }

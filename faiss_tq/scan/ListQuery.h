@@ -7,8 +7,10 @@
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/kernels/half.h>
+#include <faiss_tq/scan/Anchor.h>
 #include <faiss_tq/scan/Page.h>
 #include <faiss_tq/scan/ScanSettings.h>
+#include <faiss_tq/scan/SignTables.h>
 
 namespace faiss_tq {
 
@@ -32,26 +34,10 @@ struct ScanContext {
     }
 };
 
-/// The rotated point that a list's codes are relative to.
-struct Anchor {
-    const float* point = nullptr;
-    float norm = 0; ///< not set for the centred L2 estimator, which has no use for it
-
-    Anchor() = default;
-    Anchor(const ScanContext& context, const float* point);
-};
-
-/// A vector as the first pass sees it. A bound's factor is sum * per_sum + unbiased, less a margin.
-struct SignTables {
-    const uint8_t* bytes = nullptr;
-    float per_sum = 0, unbiased = 0;
-    float length = 0; ///< of the vector, in the units of that factor
-};
-
 /// The tables of an uncentred query, built by the first of its lists that can use them.
 struct SharedTables {
     float query_norm;
-    uint8_t* room; ///< for `ListQuery::table_bytes`
+    uint8_t* room; ///< for `SignTables::size`
     SignTables tables;
 };
 
@@ -65,10 +51,6 @@ struct SharedTables {
  */
 class ListQuery {
  public:
-    static size_t table_bytes(const CodeLayout& layout) {
-        return layout.padded_d / 8 * kTableBytes;
-    }
-
     /// Makes ready for the first pass, if the cascade is on. `query` is rotated. Offer `shared`
     /// only under inner product, with the centred estimator, for orthogonal residuals.
     void prepare(
@@ -84,6 +66,15 @@ class ListQuery {
         }
     }
 
+    /// Makes ready for the second pass alone.
+    void prepare_second_pass(const ScanContext& context, const float* query, const Anchor& anchor) {
+        begin(context, query, anchor);
+        centre(context, false);
+    }
+
+    const float* rotated() const {
+        return query_;
+    }
     const int16_t* integers() const {
         return integers_.data();
     }
@@ -116,7 +107,7 @@ class ListQuery {
     /// where the rounding of its scalars and of the query would outweigh the error of its bits.
     float rounding_bound(int64_t level_dot, const CodeScalars& scalars) const {
         const float factor = std::abs(float(level_dot) * per_level_dot_ * scalars.ratio());
-        return factor > aligned_factor_ ? scalars.norm * factor * (2 * CodeScalars::kRatioUnit) : 0;
+        return factor > aligned_factor_ ? scalars.norm * factor * ratio_error_ : 0;
     }
 
     /// The cost of a code whose `rounding_bound` is not 0.
@@ -129,14 +120,8 @@ class ListQuery {
     }
 
  private:
-    /// The size and scale of what `integers()` holds.
-    struct Rounded {
-        float norm2, unit;
-        uint32_t span;
-    };
-
-    Rounded round(const ScanContext& context, float weight);
-    SignTables tabulate(const ScanContext& context, const Rounded& rounded, uint8_t* room) const;
+    void begin(const ScanContext& context, const float* query, const Anchor& anchor);
+    RoundedQuery round(const ScanContext& context, float weight);
     void centre(const ScanContext& context, bool with_tables);
     float plain_cost(int64_t level_dot, const CodeScalars& scalars) const;
 
@@ -148,6 +133,8 @@ class ListQuery {
     BoundTerms terms_ = {};
     float per_level_dot_ = 0;
     float weight_ = 0;         ///< w
+    float length_ = 0;         ///< of the centred query, in the units of a factor
+    float ratio_error_ = 0;    ///< how far `fine_cost` may move a ratio
     float aligned_factor_ = 0; ///< above it, a code has a `rounding_bound`
     float margin_ = 0;         ///< the cascade's margin, over the root of d
     float error_bound_ = 0;    ///< for each unit of a code's norm

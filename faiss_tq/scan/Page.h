@@ -8,6 +8,7 @@
 
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/cache_line.h>
 
 namespace faiss_tq {
 
@@ -40,6 +41,18 @@ struct Page {
     CodeScalars scalars(size_t row) const {
         return {load<float>(norms + 4 * row), load<uint16_t>(alongs + 2 * row),
                 load<uint16_t>(gains + 2 * row)};
+    }
+
+    /// Fetches what the first pass has read of a row, where that was in another list.
+    void prefetch_first_pass(size_t row) const {
+        prefetch(row_signs(row) - row % kBlockRows, kBlockRows * layout.sign_bytes);
+        __builtin_prefetch(norms + 4 * row);
+        __builtin_prefetch(alongs + 2 * row);
+    }
+
+    void prefetch_second_pass(size_t row) const {
+        __builtin_prefetch(gains + 2 * row);
+        prefetch(row_magnitudes(row), layout.magnitude_bytes);
     }
 
     /// Copy one row out as, or in from, a row-major code.

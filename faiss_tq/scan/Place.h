@@ -12,6 +12,9 @@ struct Place {
     int64_t packed() const {
         return int64_t(uint64_t(list_no) << 32 | offset);
     }
+    bool operator==(Place other) const {
+        return packed() == other.packed();
+    }
     static Place unpack(int64_t packed) {
         return {uint32_t(uint64_t(packed) >> 32), uint32_t(packed)};
     }

@@ -2,20 +2,10 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <vector>
 
-#include <faiss_tq/kernels/Kernel.h>
-#include <faiss_tq/kernels/cache_line.h>
+#include <faiss_tq/scan/Ranking.h>
 
 namespace faiss_tq {
-
-/// The short cuts that a choice of lists may take.
-struct Routing {
-    /// Each list is somewhere in its round (rounds.h), in place of nearest first.
-    bool by_rounds = false;
-    /// The lists that taper.h leaves out become -1.
-    bool taper = false;
-};
 
 /** Finds a vector's nearest centres, as a flat index would, from a quarter of the bytes.
  *
@@ -25,39 +15,24 @@ struct Routing {
  */
 class Router {
  public:
-    /// `centres` are n rotated vectors, which must outlive the router.
-    Router(const Kernel& kernel,
-           size_t padded_d,
-           bool inner_product,
-           size_t n,
-           const float* centres);
+    /// The centres' floats must outlive the router.
+    explicit Router(const Centres& centres);
 
-    /// Writes the k nearest centres of each of n rotated queries. k is at most the number of
-    /// centres.
-    void nearest(size_t n, const float* queries, size_t k, int64_t* out, Routing how = {}) const;
+    /// Starts a ranking for each of n rotated queries.
+    void rank(size_t n, const float* queries, Depth depth, Ranking* out) const;
+
+    /// Writes the k nearest centres of each, in order. k is at most the number of centres.
+    void nearest(size_t n, const float* queries, size_t k, int64_t* out) const;
 
  private:
     struct Query;
-    struct Scratch;
 
+    template <class Take>
+    void estimate(size_t n, const float* queries, const Take& take) const;
     void round_query(const float* x, Query& query) const;
-    void sort_exactly(const float* x, uint32_t* centres, size_t n, Scratch& scratch) const;
-    void partition(const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const;
-    size_t taper(const float* x, const Query& query, size_t n, size_t k, Scratch& scratch) const;
-    void choose(
-            const float* x,
-            const Query& query,
-            size_t k,
-            Routing how,
-            Scratch& scratch,
-            int64_t* out) const;
+    void start(const float* x, Query& query, Depth depth, Ranking& out) const;
 
-    const Kernel& kernel_;
-    size_t padded_d_;
-    bool inner_product_;
-    size_t size_;
-    const float* centres_;
-
+    Centres centres_;
     float reach_;                           ///< the norm that vectors are scaled to
     float longest_ = 0, coarsest_step_ = 0; ///< over the centres
     AlignedVector<float> mean_, weights_, bias_;

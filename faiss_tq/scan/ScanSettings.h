@@ -16,7 +16,7 @@ struct ScanSettings {
     /// What is taken off a code's first estimate, in deviations of its error.
     float cascade_margin = 2.25f;
     Estimator estimator = ESTIMATOR_CENTRED;
-    /// Let a query probe fewer than nprobe lists where its nearest centroids stand out (taper.h).
+    /// Let a query probe fewer than nprobe lists where its nearest centroids stand out.
     bool taper = false;
 };
 

@@ -4,55 +4,63 @@
 #include <cstdint>
 
 #include <faiss_tq/scan/Corpus.h>
+#include <faiss_tq/scan/Ranking.h>
 #include <faiss_tq/scan/Results.h>
 
 namespace faiss_tq {
 
 /// How far a query goes down its lists. The scan asks before each round. A budget of 0 is none.
 struct StopRule {
+    static constexpr uint32_t kWholeList = UINT32_MAX;
+
     explicit StopRule(size_t lists) : nprobe(lists) {}
 
     size_t nprobe;
     size_t max_lists = 0;
-    /// As in FAISS, the codes that a selector rejects are free.
+    /// Guests count. As in FAISS, the codes that a selector rejects are free.
     size_t max_codes = 0;
     /// The list in which `max_codes` runs out is scanned to its end.
     bool whole_lists = false;
     /// The most lists in a row that may add nothing to the results.
     size_t max_empty_lists = 0;
-    /// See taper.h.
+    /** With D(r) the squared distance to the r-th nearest centre, go on only while
+     *
+     *     r (1 - D(1) / D(r))^2 <= nprobe / 16.
+     *
+     * So a query with a few centres far nearer than the rest stops early, and one with many at
+     * about the same distance goes on to nprobe.
+     */
     bool taper = false;
 
     /// What one query has spent.
     struct Progress {
         size_t codes = 0, hits = 0, empty_lists = 0;
+        bool stopped = false;
     };
 
-    /// Whether the order of the lists matters within a round too.
-    bool counts_lists() const {
-        return max_lists > 0 || max_codes > 0 || max_empty_lists > 0;
-    }
+    /// How much of its ranking a query will need.
+    Depth depth() const;
 
-    /// The rank at which the round that starts at `begin` ends.
+    /** The rank at which the round that starts at `begin` ends.
+     *
+     * A query visits its nearest list, then the next three if many follow, then the rest. The early
+     * rounds set a limit that spares the later ones most of their second pass, and within a round
+     * the order is free, so that a batch can go list by list.
+     */
     size_t round_end(size_t begin) const;
 
-    /// How many of a list's first codes a query scans; 0 skips it. Ask for each rank in turn.
+    /// How many of a list's codes, and then of its guests, a query scans; 0 skips it. Ask for each
+    /// rank in turn, until `progress` has stopped.
     uint32_t rows(
             Corpus& corpus,
-            const Probe& probe,
-            size_t rank,
-            const Results& results,
-            Progress& progress) const {
-        return counts_lists() ? budgeted_rows(corpus, probe, rank, results, progress) : probe.rows;
-    }
-
- private:
-    uint32_t budgeted_rows(
-            Corpus& corpus,
-            const Probe& probe,
+            Ranking& ranking,
             size_t rank,
             const Results& results,
             Progress& progress) const;
+
+ private:
+    float reach(const Ranking& ranking, size_t rank) const;
+    uint32_t spend_codes(Corpus& corpus, size_t list_no, Progress& progress) const;
 };
 
 } // namespace faiss_tq

@@ -34,7 +34,9 @@ void group_minima(const float* values, size_t n, size_t groups, float* minima) {
     }
 }
 
-} // namespace
+struct Bracket {
+    float below, above;
+};
 
 Bracket extremes(const float* values, size_t n) {
     Float4 least = Float4{} + kLargest, most = -least;
@@ -61,6 +63,8 @@ size_t count_up_to(const float* values, size_t n, float limit) {
     return count;
 }
 
+} // namespace
+
 float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratch) {
     if (k > n) {
         return kLargest;
@@ -84,15 +88,6 @@ float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratc
     }
     std::nth_element(minima, minima + k - 1, minima + filled);
     return minima[k - 1];
-}
-
-Bracket bracket(const float* values, size_t n, size_t k) {
-    Bracket range = extremes(values, n);
-    for (int step = 0; step < 9; step++) {
-        const float middle = range.below / 2 + range.above / 2;
-        (count_up_to(values, n, middle) < k ? range.below : range.above) = middle;
-    }
-    return range;
 }
 
 } // namespace faiss_tq

@@ -12,16 +12,4 @@ namespace faiss_tq {
  */
 float cutoff(const float* values, size_t n, size_t k, std::vector<float>& scratch);
 
-struct Bracket {
-    float below, above;
-};
-
-/// The least and the greatest of n values.
-Bracket extremes(const float* values, size_t n);
-
-size_t count_up_to(const float* values, size_t n, float limit);
-
-/// Two values close to the k-th smallest of n, one at most and one at least as large. k is 1 to n.
-Bracket bracket(const float* values, size_t n, size_t k);
-
 } // namespace faiss_tq

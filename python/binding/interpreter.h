@@ -9,6 +9,8 @@
 #include <new>
 #include <string>
 
+#include <faiss/impl/FaissException.h>
+
 namespace faiss_tq::python {
 
 class WithoutGil {
@@ -35,8 +37,11 @@ class WithGil {
     PyGILState_STATE state_;
 };
 
-/// Unwinds the C++ stack while a Python exception is pending on this thread.
-struct PendingError : std::exception {};
+/// Unwinds the C++ stack while a Python exception is pending on this thread. FAISS's own binding
+/// leaves that one in place only for a FaissException.
+struct PendingError : faiss::FaissException {
+    PendingError() : faiss::FaissException("a call into Python failed") {}
+};
 
 using Reference = std::unique_ptr<PyObject, void (*)(PyObject*)>;
 

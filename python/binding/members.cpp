@@ -69,6 +69,14 @@ bool adaptive(const faiss::Index* index) {
     return dynamic_cast<const IndexIVFTQ&>(*index).adaptive;
 }
 
+int spill(const faiss::Index* index) {
+    return dynamic_cast<const IndexIVFTQ&>(*index).spill();
+}
+
+void set_spill(faiss::Index* index, int64_t lists) {
+    dynamic_cast<IndexIVFTQ&>(*index).set_spill(lists);
+}
+
 size_t base_nlist(const faiss::Index* index) {
     return Partition::of(dynamic_cast<const IndexIVFTQ&>(*index)).tally().base_nlist;
 }

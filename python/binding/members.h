@@ -36,6 +36,8 @@ std::string spelling(const faiss::Index* index);
 
 // IndexIVFTQ.
 bool adaptive(const faiss::Index* index);
+int spill(const faiss::Index* index);
+void set_spill(faiss::Index* index, int64_t lists);
 size_t base_nlist(const faiss::Index* index);
 void set_direct_map_type(faiss::Index* index, int type);
 void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own);

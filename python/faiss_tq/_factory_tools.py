@@ -21,8 +21,8 @@ def get_code_size(d: int, indexkey: str) -> int:
     """The bytes of one vector's code in an index of dimension d built from a factory string."""
     if _native.mentions_tq(indexkey):
         if re.fullmatch(r"TQ\w*", indexkey):
-            flat = faiss.index_factory(d, indexkey.removesuffix("_adaptive"))
-            return flat.sa_code_size()
+            ivf: Any = faiss.index_factory(d, f"IVF1,{indexkey}")
+            return int(ivf.code_size)
         if indexkey.startswith("L2norm,"):
             return get_code_size(d, indexkey.removeprefix("L2norm,"))
     return int(_stock_code_size(d, indexkey))

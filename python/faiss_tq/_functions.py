@@ -26,6 +26,7 @@ def index_factory(
     ==========================  ======================================================
     ``IVF1000,TQ4s``            IndexIVFTQ: 4 bits and a sign bit a coordinate
     ``IVF1000,TQ4s_adaptive``   the same, keeping its own partition fresh
+    ``IVF1000,TQ8_spill3``      each vector can be found from 3 lists, so fewer need a visit
     ``TQ4s``                    IndexTQ, which needs no training
     ==========================  ======================================================
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import index as integer
-from typing import Any
+from typing import Any, NoReturn
 
 import faiss
 import numpy as np
@@ -115,6 +115,17 @@ class IndexTQ(_TQIndex, faiss.Index):
         """The bytes of one vector's code."""
         return self.sa_code_size()
 
+    @property
+    def spill(self) -> NoReturn:
+        """Refused: a flat index has no lists to spill into."""
+        raise AttributeError(
+            "a flat IndexTQ has no lists, and so no spill; use IVF<n>,TQ<b>_spill2"
+        )
+
+    @spill.setter
+    def spill(self, lists: int) -> None:
+        raise RuntimeError("a flat IndexTQ has no lists, and so no spill; use IVF<n>,TQ<b>_spill2")
+
     def permute_entries(self, perm: ArrayLike) -> None:
         """Reorder the vectors: id i becomes what id ``perm[i]`` was."""
         order = np.ascontiguousarray(perm, dtype=np.int64)
@@ -178,6 +189,22 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         """Whether the index keeps its own partition fresh."""
         return _native.adaptive(self)
 
+    @property
+    def spill(self) -> int:
+        """From how many lists a vector can be found, 1 to 4.
+
+        Each further list takes d/8 + 16 bytes a vector, and a search then needs far fewer lists.
+        Setting it works from the codes, while searches go on.
+        """
+        return _native.spill(self)
+
+    @spill.setter
+    def spill(self, lists: int) -> None:
+        count = integer(lists)
+        if count.bit_length() > 63:
+            raise RuntimeError(f"spill is {count}; it must be from 1 to 4")
+        _native.set_spill(self, count)
+
     def refresh(
         self,
         nlist: int | None = None,
@@ -232,7 +259,8 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         _native.search_and_return_codes(self, *args)
 
     def _spelling(self) -> str:
-        return super()._spelling() + ("_adaptive" if self.adaptive else "")
+        spill = f"_spill{self.spill}" if self.spill > 1 else ""
+        return super()._spelling() + spill + ("_adaptive" if self.adaptive else "")
 
     def _spelled_nlist(self) -> int:
         return _native.base_nlist(self) if self.adaptive else self.nlist

@@ -21,7 +21,7 @@ def recall(found, truth):
 
 
 @pytest.mark.parametrize("metric, unit", [(L2, True), (L2, False), (IP, True), (IP, False)])
-@pytest.mark.parametrize("string", ["IVF16,TQ8", "IVF16,TQ6", "IVF16,TQ4s", "TQ8"])
+@pytest.mark.parametrize("string", ["IVF16,TQ8", "IVF16,TQ6", "IVF16,TQ4s", "IVF16,TQ2", "TQ8"])
 @pytest.mark.parametrize("d, noise", [(48, 0.05), (200, 0.02)])
 def test_search_finds_what_the_reconstructions_would(d, noise, string, metric, unit):
     rng = np.random.default_rng(d)

@@ -243,6 +243,10 @@ TEST_CASE("an adaptive index serves searches during add, remove, update, refresh
     race_on_ivf(*filled_ivf("IVF6,TQ7s_adaptive"));
 }
 
+TEST_CASE("a spilled index serves searches during add, remove, update, refresh and save") {
+    race_on_ivf(*filled_ivf("IVF6,TQ7s_spill2_adaptive"));
+}
+
 TEST_CASE("an adaptive index serves searches while its upkeep makes lists") {
     const std::unique_ptr<IndexIVFTQ> index = filled_ivf("IVF6,TQ7s_adaptive");
     const size_t lists = index->nlist;

@@ -7,8 +7,8 @@
 
 #include <faiss_tq/codec/CodeLayout.h>
 #include <faiss_tq/scan/Router.h>
-#include <faiss_tq/scan/rounds.h>
-#include <faiss_tq/scan/taper.h>
+#include <faiss_tq/scan/SignRouter.h>
+#include <faiss_tq/scan/StopRule.h>
 
 #include "Random.h"
 #include "tested_kernels.h"
@@ -49,6 +49,40 @@ Exact exact_cost(const float* x, const float* centre, size_t d, bool inner_produ
     return {sum, 2e-6 * size};
 }
 
+struct NoCorpus : Corpus {
+    const CodeList& open(size_t) override {
+        throw std::logic_error("a rule without a budget of codes reads no list");
+    }
+    const CodeList* peek(size_t) const override {
+        return nullptr;
+    }
+    Anchor anchor(size_t) const override {
+        return {};
+    }
+    bool admits(int64_t) const override {
+        return true;
+    }
+    const float* exact(int64_t) const override {
+        return nullptr;
+    }
+};
+
+std::vector<int64_t> visited(Ranking& ranking, const StopRule& rule) {
+    NoCorpus corpus;
+    StopRule::Progress progress;
+    std::vector<int64_t> lists;
+    while (lists.size() < rule.nprobe && rule.rows(corpus, ranking, lists.size(), {}, progress)) {
+        lists.push_back(ranking[lists.size()].list_no);
+    }
+    return lists;
+}
+
+StopRule tapered(size_t nprobe) {
+    StopRule rule(nprobe);
+    rule.taper = true;
+    return rule;
+}
+
 } // namespace
 
 TEST_CASE("the router finds the centres that exact brute force finds, with every kernel") {
@@ -59,15 +93,14 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
         const size_t d = 1 + random.below(trial % 3 == 0 ? 8 : 200), padded_d = round_up(d, 32);
         const size_t n = 1 + random.below(400), nq = 1 + random.below(12);
         const size_t k = 1 + random.below(random.coin() ? n : std::min<size_t>(n, 3));
-        const Routing how = {/*by_rounds=*/trial % 4 >= 2};
         INFO("trial ", trial, ", d ", d, ", centres ", n, ", k ", k);
         const std::vector<float> centres = draw_points(random, shape, n, d);
         std::vector<float> queries = draw_points(random, shape, nq, d);
         std::fill_n(queries.begin(), nq > 4 ? d : 0, 0.0f);
         auto route = [&](const Kernel& kernel) {
             std::vector<int64_t> found(nq * k);
-            Router(kernel, padded_d, inner_product, n, centres.data())
-                    .nearest(nq, queries.data(), k, found.data(), how);
+            Router({&kernel, padded_d, inner_product, n, centres.data()})
+                    .nearest(nq, queries.data(), k, found.data());
             return found;
         };
 
@@ -83,12 +116,6 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
                     sorted.begin(), sorted.end(), [](Exact a, Exact b) { return a.cost < b.cost; });
             std::vector<int64_t> row(found.data() + q * k, found.data() + (q + 1) * k);
             REQUIRE(std::set<int64_t>(row.begin(), row.end()).size() == k);
-            for (size_t end = k; how.by_rounds && end > 0; end = round_begin(end)) {
-                std::sort(
-                        row.data() + round_begin(end), row.data() + end, [&](int64_t a, int64_t b) {
-                            return costs.at(size_t(a)).cost < costs.at(size_t(b)).cost;
-                        });
-            }
             for (size_t rank = 0; rank < k; rank++) {
                 const Exact got = costs.at(size_t(row[rank])), best = sorted[rank];
                 REQUIRE(std::abs(got.cost - best.cost) <= got.tolerance + best.tolerance);
@@ -106,11 +133,13 @@ TEST_CASE("a taper keeps the count of lists that its rule gives") {
         const size_t k = 1 + random.below(200), n = k + random.below(20);
         const float nearest = std::exp(random.bell()), width = std::exp(2 * random.bell());
         std::vector<float> gaps(n), costs(n);
-        for (size_t i = 0; i < n; i++) {
-            gaps[i] = i == n / 2 ? 0 : width * std::abs(random.bell());
-            costs[i] = gaps[i] - 3;
+        for (size_t i = 1; i < n; i++) {
+            gaps[i] = width * std::abs(random.bell());
         }
         std::sort(gaps.begin(), gaps.end());
+        std::transform(gaps.begin(), gaps.end(), costs.begin(), [](float gap) { return gap - 3; });
+        Ranking ranking;
+        ranking.assign(n, std::vector<int64_t>(n).data(), costs.data(), -3 - nearest);
         // The nudge allows for rounding.
         auto by_rule = [&](double nudge) {
             size_t count = (k + 15) / 16;
@@ -121,30 +150,62 @@ TEST_CASE("a taper keeps the count of lists that its rule gives") {
             return count;
         };
         INFO("trial ", trial);
-        const size_t count = tapered_count(costs.data(), n, k, nearest, 0);
+        const size_t count = visited(ranking, tapered(k)).size();
         REQUIRE(count <= by_rule(-1e-4));
         REQUIRE(count >= by_rule(1e-4));
     }
 }
 
-TEST_CASE("a tapered choice is the nearest few of the whole one, and then -1") {
+TEST_CASE("a ranking that deepens as it is asked gives the nearest few of the whole one") {
     Random random(3);
     size_t left_out = 0;
     for (int trial = 0; trial < 56; trial++) {
         const size_t d = 2 + random.below(40), n = 1 + random.below(300), k = 1 + random.below(n);
         const std::vector<float> centres = draw_points(random, Shape(trial % 7), n, d);
         const std::vector<float> query = draw_points(random, Shape(trial % 7), 1, d);
-        const Router router(kScalarKernel, round_up(d, 32), trial % 2 == 1, n, centres.data());
-        std::vector<int64_t> whole(k), tapered(k);
-        router.nearest(1, query.data(), k, whole.data());
-        router.nearest(1, query.data(), k, tapered.data(), {trial % 4 >= 2, /*taper=*/true});
+        const Router router({&kScalarKernel, round_up(d, 32), trial % 2 == 1, n, centres.data()});
+        Ranking at_once, by_steps;
+        router.rank(1, query.data(), {k, k, true}, &at_once);
+        router.rank(1, query.data(), {1, k, true}, &by_steps);
 
         INFO("trial ", trial);
-        const auto kept = std::find(tapered.begin(), tapered.end(), -1) - tapered.begin();
-        REQUIRE(size_t(kept) >= (k + 15) / 16);
-        std::fill(whole.begin() + kept, whole.end(), -1);
-        REQUIRE(std::is_permutation(whole.begin(), whole.end(), tapered.begin()));
-        left_out += k - size_t(kept);
+        const std::vector<int64_t> kept = visited(by_steps, tapered(k));
+        REQUIRE(kept.size() >= (k + 15) / 16);
+        REQUIRE(kept == visited(at_once, tapered(k)));
+        left_out += k - kept.size();
     }
     CHECK(left_out > 0);
+}
+
+TEST_CASE("signs route alike with every kernel, and with a wide margin as bytes do") {
+    Random random(4);
+    for (int trial = 0; trial < 28; trial++) {
+        INFO("trial ", trial);
+        const size_t d = 64 + random.below(100), n = 1 + random.below(700),
+                     padded_d = round_up(d, 32);
+        const size_t k = 1 + random.below(std::min<size_t>(n, 40)), nq = 1 + random.below(6);
+        const std::vector<float> points = draw_points(random, Shape(trial % 7), n, d);
+        const std::vector<float> queries = draw_points(random, Shape(trial % 7), nq, d);
+        auto centres = [&](const Kernel& kernel) {
+            return Centres{&kernel, padded_d, trial % 2 == 1, n, points.data()};
+        };
+        auto route = [&](const Kernel& kernel, float margin) {
+            std::vector<Ranking> rankings(nq);
+            SignRouter(centres(kernel), d)
+                    .rank(nq, queries.data(), {k, k}, margin, rankings.data());
+            std::vector<int64_t> found;
+            for (Ranking& ranking : rankings) {
+                const std::vector<int64_t> lists = visited(ranking, StopRule(k));
+                found.insert(found.end(), lists.begin(), lists.end());
+            }
+            return found;
+        };
+        std::vector<int64_t> exact(nq * k);
+        Router(centres(kScalarKernel)).nearest(nq, queries.data(), k, exact.data());
+        REQUIRE(route(kScalarKernel, 15) == exact);
+        for (const Kernel* kernel : simd_kernels()) {
+            REQUIRE_MESSAGE(
+                    route(*kernel, 2) == route(kScalarKernel, 2), std::string(kernel->name));
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <set>
 #include <string>
 
 #include <faiss_tq/scan/CodeScorer.h>
@@ -16,10 +17,10 @@ using namespace faiss_tq;
 
 namespace {
 
-using Ranking = std::vector<std::pair<float, int64_t>>;
+using Answer = std::vector<std::pair<float, int64_t>>;
 
 // A random search: its codec, lists, queries and probes. Lists are owned or borrowed, and may hold
-// duplicates, held vectors and ids that the filter refuses.
+// duplicates, held vectors, guests and ids that the filter refuses.
 struct Problem : Corpus {
     static constexpr size_t kLists = 6;
 
@@ -27,11 +28,11 @@ struct Problem : Corpus {
     const Codec codec;
     const size_t padded_d = codec.layout.padded_d;
     ScanSettings settings;
-    std::vector<CodeList> lists;
+    std::vector<CodeList> lists, guest_lists;
     std::vector<std::vector<float>> anchors, vectors;
     size_t nq, nprobe, k;
     std::vector<float> raw_queries, queries;
-    std::vector<Probe> probes;
+    std::vector<int64_t> probes;
 
     explicit Problem(int trial)
         : random(uint64_t(trial)),
@@ -53,6 +54,9 @@ struct Problem : Corpus {
                 lend(lists.back());
             }
         }
+        if (trial % 3 == 1) {
+            spill();
+        }
         nq = 1 + random.below(9);
         nprobe = 1 + random.below(kLists);
         k = random.coin() ? 1 + random.below(3) : 1 + random.below(100);
@@ -70,8 +74,7 @@ struct Problem : Corpus {
             const std::vector<float> query = rotated(&raw_queries[q * codec.layout.d]);
             queries.insert(queries.end(), query.begin(), query.end());
             for (size_t rank = 0, start = random.below(kLists); rank < nprobe; rank++) {
-                const auto rows = random.below(5) ? Probe::kWhole : uint32_t(random.below(400));
-                probes.push_back({uint32_t((start + rank) % kLists), rows});
+                probes.push_back(random.below(10) ? int64_t((start + rank) % kLists) : -1);
             }
         }
     }
@@ -92,10 +95,26 @@ struct Problem : Corpus {
             }
             const Scaling usual = some_paper && random.coin() ? Scaling::paper : Scaling::best;
             codec.encode(
-                    x.data(), anchor(list_no), random.below(30) ? usual : Scaling::held,
+                    x.data(), anchors[list_no].data(), random.below(30) ? usual : Scaling::held,
                     code.data());
             lists[list_no].append(int64_t(vectors.size()), code.data());
             vectors.push_back(x);
+        }
+    }
+
+    void spill() {
+        hosts = kLists;
+        const auto pool = std::make_shared<PagePool>(codec.layout.of_signs());
+        std::vector<uint8_t> code(pool->layout.code_size);
+        for (size_t host = 0; host < kLists; host++) {
+            guest_lists.emplace_back(pool);
+            for (size_t home = 0; home < kLists; home++) {
+                for (size_t i = 0; home != host && i < lists[home].size();
+                     i += 1 + random.below(9)) {
+                    codec.encode_signs(exact(lists[home].id(i)), anchors[host].data(), code.data());
+                    guest_lists[host].append(Place::at(home, i).packed(), code.data());
+                }
+            }
         }
     }
 
@@ -120,8 +139,11 @@ struct Problem : Corpus {
     const CodeList* peek(size_t list_no) const override {
         return &lists[list_no];
     }
-    const float* anchor(size_t list_no) const override {
-        return anchors[list_no].data();
+    const CodeList* guests(size_t list_no) const override {
+        return hosts > 0 ? &guest_lists[list_no] : nullptr;
+    }
+    Anchor anchor(size_t list_no) const override {
+        return Anchor::at(anchors[list_no].data(), kScalarKernel, padded_d);
     }
     bool admits(int64_t id) const override {
         return !filtered || id % 3 != 0;
@@ -130,48 +152,58 @@ struct Problem : Corpus {
         return vectors[size_t(id)].data();
     }
 
-    std::vector<Ranking> scan(
+    std::vector<Answer> scan(
             const Kernel& kernel, size_t first, size_t n, ScanStats* stats = nullptr) {
         static const auto scan = std::make_unique<Scan>();
         std::vector<Results> results(n);
-        for (Results& one : results) {
-            one.reset(k);
+        std::vector<Ranking> rankings(n);
+        for (size_t q = 0; q < n; q++) {
+            results[q].reset(k);
+            rankings[q].assign(nprobe, &probes[(first + q) * nprobe], nullptr);
         }
         const ScanStats counted = scan->run(
-                {codec, kernel, settings}, *this, n, &queries[first * padded_d],
-                &probes[first * nprobe], StopRule(nprobe), results.data());
+                {codec, kernel, settings}, *this, n, &queries[first * padded_d], rankings.data(),
+                StopRule(nprobe), results.data());
         if (stats) {
             *stats = counted;
         }
-        std::vector<Ranking> rankings(n);
+        std::vector<Answer> answers(n);
         for (size_t q = 0; q < n; q++) {
             for (const Hit& hit : results[q].sorted()) {
-                rankings[q].push_back({hit.cost, hit.id});
+                answers[q].push_back({hit.cost, hit.id});
             }
         }
-        return rankings;
+        return answers;
     }
 
     // Scores each probed code by itself, and sorts.
-    Ranking brute_force(size_t q) const {
+    Answer brute_force(size_t q) const {
         const ScanContext context = {codec, kScalarKernel, settings};
         CodeScorer scorer(context);
         scorer.set_query(&raw_queries[q * codec.layout.d]);
         std::vector<uint8_t> code(codec.layout.code_size);
-        Ranking all;
+        std::set<int64_t> places;
         for (size_t rank = 0; rank < nprobe; rank++) {
-            const Probe probe = probes[q * nprobe + rank];
-            const CodeList& list = lists[probe.list_no];
-            scorer.set_anchor(anchor(probe.list_no));
-            for (size_t i = 0; i < std::min<size_t>(probe.rows, list.size()); i++) {
-                list.get(i, code.data());
-                const float cost =
-                        list.scalars(i).held()
-                                ? context.exact_cost(&queries[q * padded_d], exact(list.id(i)))
-                                : context.flip(scorer.score(code.data()));
-                if (admits(list.id(i))) {
-                    all.push_back({cost, list.id(i)});
-                }
+            const int64_t list_no = probes[q * nprobe + rank];
+            for (size_t i = 0; list_no >= 0 && i < lists[list_no].size(); i++) {
+                places.insert(Place::at(list_no, i).packed());
+            }
+            for (size_t i = 0; list_no >= 0 && hosts > 0 && i < guest_lists[list_no].size(); i++) {
+                places.insert(guest_lists[list_no].id(i));
+            }
+        }
+        Answer all;
+        for (const int64_t place : places) {
+            const auto [list_no, i] = Place::unpack(place);
+            const CodeList& list = lists[list_no];
+            scorer.set_anchor(anchors[list_no].data());
+            list.get(i, code.data());
+            const float cost =
+                    list.scalars(i).held()
+                            ? context.exact_cost(&queries[q * padded_d], exact(list.id(i)))
+                            : context.flip(scorer.score(code.data()));
+            if (admits(list.id(i))) {
+                all.push_back({cost, list.id(i)});
             }
         }
         std::sort(all.begin(), all.end());
@@ -245,7 +277,7 @@ TEST_CASE("a full scan, or a cascade with a wide margin, ranks as scoring each c
     for (int trial = 0; trial < 32; trial++) {
         CAPTURE(trial);
         Problem problem(trial);
-        std::vector<Ranking> expected;
+        std::vector<Answer> expected;
         for (size_t q = 0; q < problem.nq; q++) {
             expected.push_back(problem.brute_force(q));
         }
@@ -270,12 +302,12 @@ TEST_CASE("far lists share a query's tables, unless they are long or hold the pa
     problem.nprobe = Problem::kLists;
     problem.probes.clear();
     for (uint32_t list_no = 0; list_no < Problem::kLists; list_no++) {
-        problem.probes.push_back({list_no, Probe::kWhole});
+        problem.probes.push_back(list_no);
         problem.lists[list_no].resize(0);
         problem.fill(list_no, 100, false);
     }
     // The query is the first anchor, and about orthogonal to the others.
-    std::copy_n(problem.anchor(0), problem.padded_d, problem.queries.data());
+    std::copy_n(problem.anchor(0).point, problem.padded_d, problem.queries.data());
     auto tables_built = [&] {
         built = 0;
         problem.scan(counter, 0, 1);

@@ -48,7 +48,7 @@ def sizes(sharded):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("spelling", ["IVF16,TQ4s", "L2norm,IVF16,TQ4s"])
+@pytest.mark.parametrize("spelling", ["IVF16,TQ4s", "L2norm,IVF16,TQ4s", "IVF16,TQ4s_spill2"])
 def test_shards_give_the_results_of_one_index(client, spelling, metric):
     single = template(spelling, metric)
     with filled(client, single) as sharded:

@@ -15,7 +15,10 @@ using Words = std::vector<std::string>;
 
 std::string spelling(Random& random) {
     static const Words bits = {"1", "2", "3", "4", "4", "7", "8", "9", "0", "", "04", "-1"};
-    static const Words endings = {"", "", "", "s", "s", "s", "_adaptive", "s_adaptive", "x", "ss"};
+    static const Words endings = {"",        "",      "",          "s",
+                                  "s",       "s",     "_adaptive", "s_adaptive",
+                                  "x",       "ss",    "_spill2",   "s_spill4_adaptive",
+                                  "_spill5", "_spill"};
     if (!random.one_in(4)) {
         return random.pick<std::string>({"TQ1", "TQ3", "TQ4s", "TQ5s"});
     }

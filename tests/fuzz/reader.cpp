@@ -71,6 +71,8 @@ std::vector<Sections> make_corpus() {
             {"IVF4,TQ4s_adaptive", 12, 0},
             {"IVF4,TQ4s_adaptive", 12, 100, faiss::DirectMap::Hashtable},
             {"IVF4,TQ2_adaptive", 12, 700, faiss::DirectMap::NoMap, faiss::METRIC_INNER_PRODUCT},
+            {"IVF4,TQ4s_spill3", 12, 200, faiss::DirectMap::Hashtable},
+            {"IVF4,TQ2_spill2_adaptive", 12, 500},
             {"IVF4,TQ4s,RFlat", 12, 200},
             {"IDMap,PCA8,IVF4,TQ2,Refine(TQ8)", 12, 200},
     };

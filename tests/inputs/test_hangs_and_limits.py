@@ -120,8 +120,9 @@ def test_selectors_may_read_each_others_index_while_writers_wait():
 def test_reset_gives_the_memory_of_held_copies_back():
     code = """
         def megabytes():
-            return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") >> 20
-        wide = np.random.default_rng(0).standard_normal((12_000, 512), dtype="float32")
+            pages = int(open("/proc/self/statm").read().split()[1])
+            return pages * os.sysconf("SC_PAGE_SIZE") >> 20
+        wide = np.random.default_rng(0).standard_normal((10_000, 512), dtype="float32")
         index = faiss.index_factory(512, "IVF16,TQ4s_adaptive")
         empty = megabytes()
         index.add(wide)
@@ -136,7 +137,7 @@ def test_reset_gives_the_memory_of_held_copies_back():
 @pytest.mark.parametrize(
     "string",
     ["IVF16777217,TQ4s", "IVF2000000000,TQ4s", "IVF30M,TQ4s_adaptive", "IMI2x15,TQ4"]
-    + ["IVF99999999999999999999,TQ4", "IDMap,IVF30000000_HNSW32,TQ4,RFlat"],
+    + ["IVF99999999999999999999,TQ4", "IDMap,IVF2000000000_HNSW32,TQ4,RFlat", "IMI2x15,TQ4,RFlat"],
 )
 def test_too_many_lists_are_refused_by_number(string):
     with pytest.raises(RuntimeError, match="nlist.*from 1 to 16777216"):

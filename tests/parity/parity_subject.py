@@ -11,13 +11,16 @@ D, NLIST, NB, K = 32, 8, 1500, 10
 
 IVF_SQ, IVF_TQ, ADAPTIVE = "IVF8,SQ8", "IVF8,TQ4s", "IVF8,TQ4s_adaptive"
 FLAT_SQ, FLAT_TQ = "SQ8", "TQ4s"
-IVF = (IVF_SQ, IVF_TQ, ADAPTIVE)
+SPILLED = "IVF8,TQ4s_spill2"
+IVF_OURS = (IVF_TQ, SPILLED, ADAPTIVE)
+IVF = (IVF_SQ, *IVF_OURS)
 FLAT = (FLAT_SQ, FLAT_TQ)
 ALL = IVF + FLAT
 
 CLASSES = {
     IVF_SQ: faiss.IndexIVFScalarQuantizer,
     IVF_TQ: faiss_tq.IndexIVFTQ,
+    SPILLED: faiss_tq.IndexIVFTQ,
     ADAPTIVE: faiss_tq.IndexIVFTQ,
     FLAT_SQ: faiss.IndexScalarQuantizer,
     FLAT_TQ: faiss_tq.IndexTQ,
@@ -145,12 +148,26 @@ def list_ids(index, list_no):
     return [lists.get_single_id(list_no, i) for i in range(lists.list_size(list_no))]
 
 
-def members(index, lists):
-    """Masks the rows of XB that lie in each query's lists. The ids must be row numbers."""
-    home = np.full(NB, -2)
+def found_from(index):
+    """Masks the rows of XB that each list leads to. The ids must be row numbers."""
+    mask = np.zeros((index.nlist + 1, NB), bool)  # The last is list -1.
     for list_no in range(index.nlist):
-        home[list_ids(index, list_no)] = list_no
-    return (home[None, :, None] == lists[:, None, :]).any(axis=2)
+        mask[list_no, list_ids(index, list_no)] = True
+    if getattr(index, "spill", 1) > 1:
+        nprobe, index.nprobe = index.nprobe, 1
+        lists = np.arange(index.nlist)[:, None]
+        for list_no, rows in enumerate(
+            index.search_preassigned(XB[: len(lists)], NB, lists, None)[1]
+        ):
+            mask[list_no, rows[rows >= 0]] = True
+        index.nprobe = nprobe
+        assert set(mask.sum(axis=0)) <= {0, index.spill}
+    return mask
+
+
+def members(index, lists):
+    """Masks the rows of XB that each query's lists lead to."""
+    return found_from(index)[lists].any(axis=1)
 
 
 def probed(index, nprobe):

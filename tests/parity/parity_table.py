@@ -10,7 +10,7 @@ from pathlib import Path
 
 import faiss
 import pytest
-from parity_subject import ADAPTIVE, ALL, Subject
+from parity_subject import ADAPTIVE, ALL, SPILLED, Subject
 
 PAGE = Path(__file__).parents[2] / "docs" / "parity.md"
 SECTIONS = {
@@ -28,6 +28,9 @@ METRICS = {"L2": faiss.METRIC_L2, "IP": faiss.METRIC_INNER_PRODUCT}
 def frozen_only(name):
     """The refusal of an adaptive index, which must name the operation."""
     return {ADAPTIVE: f"{name} is not supported on an adaptive index"}
+
+
+OWN_LISTS_ONLY = {**frozen_only("replace_invlists"), SPILLED: "no room for guests"}
 
 
 def operation(label, on=ALL, refuses=None, since=None, metrics=METRICS):

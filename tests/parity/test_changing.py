@@ -13,6 +13,7 @@ from parity_subject import (
     NB,
     NLIST,
     ROWS,
+    SPILLED,
     XB,
     XQ,
     D,
@@ -58,7 +59,11 @@ def test_a_filled_quantizer_is_not_trained_again(subject):
     subject.check_knn(index.search(XQ, K))
 
 
-@operation("`by_residual = False`", on=IVF, refuses={ADAPTIVE: "adaptive index.*by_residual"})
+@operation(
+    "`by_residual = False`",
+    on=IVF,
+    refuses={ADAPTIVE: "adaptive index.*by_residual", SPILLED: "spill needs by_residual"},
+)
 def test_codes_without_residuals_do_not_depend_on_the_list(subject):
     index = subject.untrained()
     index.by_residual = False

@@ -14,8 +14,9 @@ from parity_subject import (
     ADAPTIVE,
     IDS,
     IVF,
-    IVF_TQ,
+    IVF_OURS,
     NB,
+    SPILLED,
     XB,
     XQ,
     D,
@@ -109,7 +110,11 @@ def test_lists_hand_out_row_major_codes(subject):
             np.testing.assert_array_equal(codes, index.sa_encode(XB[ids])[:, 1:])
 
 
-@operation("`ondisk.merge_ondisk`", on=IVF, refuses={ADAPTIVE: "nlist|adaptive index"})
+@operation(
+    "`ondisk.merge_ondisk`",
+    on=IVF,
+    refuses={ADAPTIVE: "nlist|adaptive index", SPILLED: "no room for guests"},
+)
 def test_saved_shards_merge_into_lists_on_disk(subject, tmp_path):
     paths = [str(tmp_path / name) for name in ("a", "b", "merged")]
     for path, rows in zip(paths, (slice(600), slice(600, None)), strict=False):
@@ -128,7 +133,7 @@ def test_saved_shards_merge_into_lists_on_disk(subject, tmp_path):
 @operation(
     "`big_batch_search`",
     on=IVF,
-    refuses=dict.fromkeys((IVF_TQ, ADAPTIVE), "IndexIVFTQ.* not supported"),
+    refuses=dict.fromkeys(IVF_OURS, "IndexIVFTQ.* not supported"),
 )
 def test_big_batch_search_knows_only_stock_codes(subject):
     index = subject.untrained()

@@ -3,10 +3,10 @@
 import faiss
 import numpy as np
 from parity_subject import (
-    ADAPTIVE,
     FLAT,
     IDS,
     IVF,
+    IVF_OURS,
     IVF_SQ,
     IVF_TQ,
     NB,
@@ -20,7 +20,7 @@ from parity_subject import (
     check_same,
     list_ids,
 )
-from parity_table import frozen_only, operation
+from parity_table import OWN_LISTS_ONLY, frozen_only, operation
 
 HEAD, TAIL = slice(600), slice(600, None)
 
@@ -79,20 +79,20 @@ def check_lifecycle(subject, index):
         subject.check_knn(each.search(XQ, K), XB[TAIL], IDS[TAIL])
 
 
-@operation("`replace_invlists`: array lists", on=IVF, refuses=frozen_only("replace_invlists"))
+@operation("`replace_invlists`: array lists", on=IVF, refuses=OWN_LISTS_ONLY)
 def test_the_index_works_on_array_lists(subject):
     index = subject.trained()
     check_lifecycle(subject, give_lists(index, faiss.ArrayInvertedLists(NLIST, index.code_size)))
 
 
-@operation("`replace_invlists`: on-disk lists", on=IVF, refuses=frozen_only("replace_invlists"))
+@operation("`replace_invlists`: on-disk lists", on=IVF, refuses=OWN_LISTS_ONLY)
 def test_the_index_works_on_disk(subject, tmp_path):
     index = subject.trained()
     lists = faiss.OnDiskInvertedLists(NLIST, index.code_size, str(tmp_path / "lists"))
     check_lifecycle(subject, give_lists(index, lists))
 
 
-@operation("`HStackInvertedLists`", on=IVF, refuses=frozen_only("replace_invlists"))
+@operation("`HStackInvertedLists`", on=IVF, refuses=OWN_LISTS_ONLY)
 def test_the_lists_of_two_indexes_can_be_searched_as_one(subject):
     index, parts = subject.trained(), faiss.InvertedListsPtrVector()
     index.replace_invlists(None)
@@ -116,13 +116,13 @@ def test_faiss_moves_codes_between_our_lists_and_its_own(subject):
 @operation(
     "`faiss.set_invlist_range` on the index's own lists",
     on=IVF,
-    refuses=dict.fromkeys((IVF_TQ, ADAPTIVE), "ArrayInvertedLists"),
+    refuses=dict.fromkeys(IVF_OURS, "ArrayInvertedLists"),
 )
 def test_setting_a_range_of_lists_needs_array_lists(subject):
     check_setting_lists(subject, subject.trained())
 
 
-@operation("the same, on array lists", on=IVF, refuses=frozen_only("replace_invlists"))
+@operation("the same, on array lists", on=IVF, refuses=OWN_LISTS_ONLY)
 def test_a_range_of_array_lists_can_be_set(subject):
     index = subject.trained()
     check_setting_lists(
@@ -141,13 +141,13 @@ def check_setting_lists(subject, target):
 @operation(
     "`SlidingIndexWindow` on the index's own lists",
     on=IVF,
-    refuses=dict.fromkeys((IVF_TQ, ADAPTIVE), "ArrayInvertedLists"),
+    refuses=dict.fromkeys(IVF_OURS, "ArrayInvertedLists"),
 )
 def test_a_sliding_window_needs_array_lists(subject):
     check_window(subject, subject.trained)
 
 
-@operation("the same, on array lists", on=IVF, refuses=frozen_only("replace_invlists"))
+@operation("the same, on array lists", on=IVF, refuses=OWN_LISTS_ONLY)
 def test_a_sliding_window_works_on_array_lists(subject):
     def on_arrays():
         index = subject.trained()
@@ -169,7 +169,7 @@ def check_window(subject, make):
 @operation(
     "`faiss.shard_ivf_index_centroids`",
     on=IVF,
-    refuses=dict.fromkeys((IVF_TQ, ADAPTIVE), "clone not supported"),
+    refuses=dict.fromkeys(IVF_OURS, "clone not supported"),
 )
 def test_centroid_sharding_clones_inside_faiss(subject, tmp_path):
     faiss.shard_ivf_index_centroids(subject.trained(), 2, str(tmp_path / "%d"))

@@ -20,6 +20,7 @@ from parity_subject import (
     NB,
     NLIST,
     ROWS,
+    SPILLED,
     XB,
     XQ,
     D,
@@ -277,7 +278,7 @@ def test_another_quantizer_can_choose_the_lists(subject, tmp_path):
     check_same(loaded.search(XQ, K), index.search(XQ, K))
 
 
-@operation("`MinMax,…`", on=(IVF_SQ, IVF_TQ, *FLAT))
+@operation("`MinMax,…`", on=(IVF_SQ, IVF_TQ, SPILLED, *FLAT))
 def test_row_scaling_wraps_the_codec(subject):
     index = subject.trained("MinMax,{}")
     loaded = faiss.deserialize_index(faiss.serialize_index(index))

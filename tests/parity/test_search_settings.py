@@ -4,11 +4,10 @@ import faiss
 import numpy as np
 import pytest
 from parity_subject import (
-    ADAPTIVE,
     IDS,
     IVF,
+    IVF_OURS,
     IVF_SQ,
-    IVF_TQ,
     NB,
     NLIST,
     ROWS,
@@ -16,6 +15,7 @@ from parity_subject import (
     XQ,
     K,
     check_same,
+    found_from,
     list_ids,
     members,
     probed,
@@ -72,10 +72,19 @@ def test_a_late_selector_gives_the_same_results(subject):
 
 
 def first_codes(index, count):
-    """Masks the first `count` vectors that each query meets."""
-    ids = [list_ids(index, list_no) for list_no in range(index.nlist)]
-    order = [sum((ids[list_no] for list_no in lists), []) for lists in probed(index, NLIST)]
-    return np.array([np.isin(ROWS, met[:count]) for met in order])
+    """Masks the rows that each query's first codes lead to. A list's guests follow its own."""
+    among, ways = np.zeros((len(XQ), NB), bool), found_from(index)
+    own = [np.array(list_ids(index, list_no), int) for list_no in range(index.nlist)]
+    rows = [np.r_[ids, np.setdiff1d(ROWS[way], ids)] for ids, way in zip(own, ways, strict=False)]
+    for i, lists in enumerate(probed(index, NLIST)):
+        left, unread = count, []
+        for list_no in lists:
+            among[i, rows[list_no][:left]] = True
+            unread = own[list_no][left:] if left else unread
+            left -= len(rows[list_no][:left])
+        # Guests do not stand in for a list that is visited, even in part.
+        among[i, unread] = False
+    return among
 
 
 @operation("`max_codes`, on the index or for one call", on=IVF)
@@ -95,7 +104,7 @@ def test_ensure_topk_full_outlasts_a_small_budget(subject):
     assert np.isin(index.search(XQ, K, params=params)[1], ROWS[THIRDS]).all()
 
 
-@operation("`max_lists_num` (stock IVF ignores it)", on=(IVF_TQ, ADAPTIVE))
+@operation("`max_lists_num` (stock IVF ignores it)", on=IVF_OURS)
 def test_max_lists_num_ends_the_scan(subject):
     index = subject.filled()
     result = index.search(XQ, 100, params=subject.params(max_lists_num=1))
@@ -106,14 +115,15 @@ def test_max_lists_num_ends_the_scan(subject):
 def test_a_range_search_gives_up_after_an_empty_list(subject):
     index, radius = subject.filled(), subject.radius()
     limits, _, labels = index.range_search(XQ, radius)
-    lists = probed(index, NLIST)
+    lists, ways = probed(index, NLIST), found_from(index)
     for i, hits in enumerate(np.split(labels, limits[1:-1].astype(int))):
-        fruitful = [np.isin(list_ids(index, int(list_no)), hits).any() for list_no in lists[i]]
+        so_far = np.logical_or.accumulate(ways[lists[i]][:, hits]).sum(axis=1)
+        fruitful = np.diff(so_far, prepend=0) > 0
         lists[i, [*fruitful, False].index(False) :] = -1
     faiss.cvar.indexIVF_stats.reset()
     result = index.range_search(XQ, radius, params=subject.params(max_empty_result_buckets=1))
     subject.check_range(result, members(index, lists))
-    assert faiss.cvar.indexIVF_stats.ndis < 0.8 * NB * len(XQ)
+    assert faiss.cvar.indexIVF_stats.ndis < 0.8 * ways.sum() * len(XQ)
 
 
 @operation("`quantizer_params`", on=IVF)
@@ -145,9 +155,9 @@ def test_every_parallel_mode_gives_the_same_results(subject):
 @operation("`max_codes` under `parallel_mode` 1 or 2", on=IVF, refuses={IVF_SQ: "max_codes"})
 def test_max_codes_holds_in_every_parallel_mode(subject):
     index = subject.filled()
-    index.max_codes = 250
+    among, index.max_codes = first_codes(index, 250), 250
     for index.parallel_mode in 1, 2:
-        subject.check_knn(index.search(XQ, K), among=first_codes(index, 250))
+        subject.check_knn(index.search(XQ, K), among=among)
 
 
 @operation("`PARALLEL_MODE_NO_HEAP_INIT`", on=IVF)

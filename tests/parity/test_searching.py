@@ -18,6 +18,7 @@ from parity_subject import (
     K,
     check_close,
     check_same,
+    found_from,
     list_ids,
     members,
     probed,
@@ -113,7 +114,9 @@ def test_the_ivflib_searches_probe_exactly_nprobe_lists(subject):
     among = members(index, index.quantizer.assign(XQ, 3))
     *result, stats = faiss.search_with_parameters(index, XQ, K, params, output_stats=True)
     subject.check_knn(result, among=among)
-    assert stats["ndis"] == among.sum()
+    # FAISS adds up the sizes of the lists here, which leave guests out.
+    sizes = np.array([index.get_list_size(i) for i in range(index.nlist)])
+    assert stats["ndis"] == sizes[index.quantizer.assign(XQ, 3)].sum()
     result = faiss.range_search_with_parameters(index, XQ, subject.radius(), params)
     subject.check_range(result, among)
 
@@ -171,7 +174,7 @@ def test_statistics_count_queries_lists_and_codes(subject):
     index, stats = subject.filled(), faiss.cvar.indexIVF_stats
     index.nprobe = 3
     lists = probed(index, 3)
-    sizes = np.array([index.get_list_size(i) for i in range(index.nlist)])[lists]
+    sizes = found_from(index).sum(axis=1)[lists]
     for search in lambda: index.search(XQ, K), lambda: index.range_search(XQ, subject.radius()):
         stats.reset()
         search()

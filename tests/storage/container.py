@@ -55,4 +55,4 @@ def forge(data, tag, offset, layout, *values):
     sections = take_apart(data)
     contents = next(contents for name, contents in sections if name == tag)
     struct.pack_into(layout, contents, offset, *values)
-    return seal(sections)
+    return seal(sections, *struct.unpack_from("<I", data, 4))

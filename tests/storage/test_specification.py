@@ -97,3 +97,28 @@ def test_documented_bytes_decode_to_the_reconstructions(description, metric, d):
     centroids = np.zeros((1, d)) if ivf is None else ivf.quantizer.reconstruct_n(0, 3)
     expected = index.reconstruct_n(0, 1000)
     np.testing.assert_allclose(decode(saved(index), centroids), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("metric", [L2, IP])
+def test_documented_guests_hold_the_signs_of_their_residuals(metric):
+    d, index = 20, build("IVF3,TQ8_spill2", metric, n=1000, d=20)
+    sections = container.take_apart(saved(index))
+    assert [tag for tag, _ in sections[-5:]] == ["MORE", "LIST", "IDS.", "PAGE", "END."]
+    sections = dict(sections)
+    assert sections["MORE"] == bytes([0, 2])
+    rotation = rotation_matrix(np.frombuffer(sections["CODC"], "<u2", offset=16), d)
+    x = index.reconstruct_n(0, 1000) @ rotation
+    take_ids, take, seen = cursor(sections["IDS."]), cursor(sections["PAGE"]), []
+    for list_no, (n, id_bytes) in enumerate(struct.iter_unpack("<IB", sections["LIST"])):
+        c = index.quantizer.reconstruct(list_no) @ rotation
+        for first in range(0, n, 256):
+            signs, norm, _, _ = read_page(take, min(256, n - first), d, np.ones(1))
+            places = take_ids("<u4" if id_bytes == 4 else "<i8", len(norm)).tolist()
+            assert all(place >> 32 != list_no for place in places)
+            ids = [index.invlists.get_single_id(place >> 32, place % 2**32) for place in places]
+            r = x[ids] - np.outer(x[ids] @ c / (c @ c) if metric == IP else np.ones(len(ids)), c)
+            assert (np.sign(r) == signs).mean() > 0.99
+            np.testing.assert_allclose(norm, np.linalg.norm(r, axis=1), rtol=0.01)
+            seen += ids
+        take("u1", -take.position % 64)
+    assert sorted(seen) == list(range(1000))

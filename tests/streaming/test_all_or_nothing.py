@@ -10,7 +10,7 @@ X = shifted(2000, 18_000)
 LAST_READ = len(X) - 1
 
 
-@pytest.fixture(scope="module", params=["TQ4s", "TQ4s_adaptive"])
+@pytest.fixture(scope="module", params=["TQ4s", "TQ4s_adaptive", "TQ4s_spill2"])
 def original(request):
     index = build(f"IVF16,{request.param}", X, trained_on=2000)
     index.make_direct_map()

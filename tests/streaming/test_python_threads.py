@@ -12,7 +12,7 @@ from tests.streaming.clouds import D, build, cloud, contents
 
 STAYING = 1000
 X = np.concatenate([cloud(STAYING), cloud(8000, world=1), cloud(7000, world=2)])
-CODES = ["TQ8", "TQ8_adaptive"]
+CODES = ["TQ8", "TQ8_adaptive", "TQ8_spill2_adaptive"]
 
 
 @pytest.fixture(autouse=True)

@@ -57,9 +57,13 @@ class Run:
     def reload(self):
         self.index = faiss.deserialize_index(faiss.serialize_index(self.index))
 
+    def respill(self):
+        self.index.spill = int(self.rng.integers(2, 5))
+
     def step(self):
         weights = {self.add: 12, self.update: 4, self.refresh: 0.5, self.reload: 2}
         weights[self.remove] = 0 if self.sequential else 5
+        weights[self.respill] = float(self.index.spill > 1)
         shares = np.array(list(weights.values()))
         self.rng.choice(list(weights), p=shares / shares.sum())()
 
@@ -76,11 +80,25 @@ class Run:
         scores, found = index.search(x[:5], 1, params=everywhere)
         np.testing.assert_array_equal(found[:, 0], ids[:5])
         np.testing.assert_allclose(scores, index.metric_type == IP, atol=0.02)
+        if index.spill > 1:
+            self.check_guests(ids[:5], x[:5])
+
+    def check_guests(self, ids, x):
+        """Each vector is found from as many lists as `spill` says, by a narrow search too."""
+        index = self.index
+        ways = min(index.spill, index.nlist)
+        index.nprobe, lists = 1, np.arange(index.nlist)[:, None]
+        anywhere = np.zeros((index.nlist, D), np.float32)
+        found = index.search_preassigned(anywhere, index.ntotal, lists, None)[1]
+        assert np.unique(found[found >= 0], return_counts=True)[1].tolist() == [ways] * index.ntotal
+        for key, vector in zip(ids, x, strict=True):
+            best = index.search_preassigned(anywhere + vector, 3, lists, None)[1]
+            assert (best == key).sum() == ways
 
 
 @pytest.mark.parametrize("kind", [faiss.DirectMap.Array, faiss.DirectMap.Hashtable])
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("code", ["TQ8", "TQ8_adaptive"])
+@pytest.mark.parametrize("code", ["TQ8", "TQ8_adaptive", "TQ8_spill3", "TQ8_adaptive_spill2"])
 def test_the_index_agrees_with_a_dictionary(code, metric, kind):
     run = Run(code, metric, kind, seed=metric + 3 * kind)
     run.add()

@@ -46,6 +46,12 @@ Reshape reshape_by(const Partition& partition, Plan plan) {
         })) {
         reshape.centroids = new_centroids(partition.index, plan, reshape.order);
     }
+    for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
+        if (const Plan::Cell& cell = plan.cells[list_no];
+            cell.reanchored || cell.split || cell.dropped) {
+            reshape.vacated.push_back(list_no);
+        }
+    }
     for (const size_t cell : reshape.order) {
         reshape.cells.push_back(std::move(plan.cells[cell].state));
     }

@@ -13,6 +13,7 @@ struct Plan {
         CellState state;
         bool moved = false;      ///< its centre is not the quantizer's
         bool reanchored = false; ///< its anchor is not the one that its list has now
+        bool split = false;      ///< new cells take over a part of it
         bool dropped = false;    ///< all of its entries leave, and none comes
     };
 

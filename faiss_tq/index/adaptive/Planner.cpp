@@ -359,6 +359,7 @@ class Planner {
         }
         CellState parent = plan_.cells[list_no].state;
         parent.peak = 0;
+        plan_.cells[list_no].split = true;
         for (size_t i = 0; i < parts.size(); i++) {
             const size_t cell_no = i == 0 ? list_no : add_cell();
             plan_.cells[cell_no].state = parent;

@@ -65,7 +65,7 @@ struct Assigner final : faiss::Index {
             }
             return;
         }
-        const Router router(kernel, width, inner_product, size_t(ntotal), centres.data());
+        const Router router({&kernel, width, inner_product, size_t(ntotal), centres.data()});
         parallel_slices(size_t(n), 512, [&](size_t first, size_t count) {
             router.nearest(count, x + first * width, 1, labels + first);
             for (size_t i = first; i < first + count; i++) {

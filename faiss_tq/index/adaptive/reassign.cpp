@@ -24,20 +24,18 @@ class Choice {
     Choice(const Codec& codec, const Plan& plan, std::vector<uint32_t> cells)
         : cells_(std::move(cells)),
           centres_(pick(plan.centres, cells_)),
-          router_(active_kernel(),
-                  centres_.width,
-                  codec.inner_product,
-                  cells_.size(),
-                  centres_[0]) {}
+          router_(
+                  {&active_kernel(), centres_.width, codec.inner_product, cells_.size(),
+                   centres_[0]}) {}
 
     size_t size() const {
         return cells_.size();
     }
 
-    /// The k nearest cells of each of n points, in no fixed order.
+    /// The k nearest cells of each of n points.
     std::vector<uint32_t> nearest(size_t n, const float* points, size_t k) const {
         std::vector<int64_t> found(n * k);
-        router_.nearest(n, points, k, found.data(), {/*by_rounds=*/true});
+        router_.nearest(n, points, k, found.data());
         std::vector<uint32_t> chosen(found.size());
         std::transform(found.begin(), found.end(), chosen.begin(), [&](int64_t i) {
             return cells_[size_t(i)];

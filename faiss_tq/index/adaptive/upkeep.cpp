@@ -6,6 +6,7 @@
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/adaptive/Planner.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/ivf/spill.h>
 
 namespace faiss_tq {
 
@@ -56,7 +57,8 @@ void open_cells(Partition& partition) {
         Replacement one_list;
         one_list.nlist = 1;
         one_list.centroids.emplace(partition.codec.layout.d, 0.0f);
-        one_list.contents = std::make_unique<TQInvertedLists>(1, partition.codec.layout);
+        one_list.contents =
+                std::make_unique<TQInvertedLists>(1, partition.codec.layout, partition.spill());
         partition.commit(std::move(one_list));
     }
     Replacement opened;
@@ -101,6 +103,11 @@ bool run_upkeep_if_due(Partition& partition, bool paced) {
     }
     partition.commit(
             reshape_by(partition, plan_upkeep(partition, target_nlist(partition), release)));
+    try {
+        restore_guests(partition);
+    } catch (const std::bad_alloc&) {
+        // Entries have moved, and the caller must hear of that. The next upkeep tries again.
+    }
     return true;
 }
 

@@ -80,6 +80,9 @@ void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
         for (const CodeList& list : own->lists) {
             check_ids(list, limit);
         }
+        require(!own->guests_are_stale,
+                "the inverted lists were changed directly, which left their guests out of date; "
+                "set spill again");
     }
     if (index.adaptive) {
         check_adaptation(index);

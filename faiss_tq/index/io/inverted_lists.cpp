@@ -30,14 +30,14 @@ std::unique_ptr<InvertedLists> reopen(const InvertedLists& lists) {
 
 void write_as_pages(SectionWriter& out, const Codec& codec, const InvertedLists& lists) {
     if (const auto* own = dynamic_cast<const TQInvertedLists*>(&lists)) {
-        write_pages(out, codec, own->lists.size(), [&](size_t list_no) -> const CodeList& {
+        write_pages(out, codec.layout, own->lists.size(), [&](size_t list_no) -> const CodeList& {
             return own->lists[list_no];
         });
         return;
     }
     require(!lists.use_iterator, "its lists can only be iterated over");
     CodeList converted(std::make_shared<PagePool>(codec.layout));
-    write_pages(out, codec, lists.nlist, [&](size_t list_no) -> const CodeList& {
+    write_pages(out, codec.layout, lists.nlist, [&](size_t list_no) -> const CodeList& {
         converted.resize(0);
         if (const size_t size = lists.list_size(list_no); size > 0) {
             InvertedLists::ScopedIds ids(&lists, list_no);
@@ -163,7 +163,7 @@ void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
         }
         TQInvertedLists& own =
                 *(lists.contents = std::make_unique<TQInvertedLists>(0, index.codec->layout));
-        own.lists = read_pages(in, *index.codec, own.pool, map);
+        own.lists = read_pages(in, own.pool, map);
         own.nlist = own.lists.size();
         partition.commit(std::move(lists));
     } else {

@@ -147,6 +147,41 @@ Replacement read_adaptation(SectionReader& in, const Partition& partition) {
     return state;
 }
 
+void write_more(SectionWriter& out, const IndexIVFTQ& index) {
+    const Partition& partition = Partition::of(index);
+    RecordWriter record;
+    record(index.positional_ids, uint8_t(partition.spill()));
+    out.record("MORE", record);
+    if (partition.spill() > 1) {
+        const std::vector<CodeList>& lists = partition.own_lists()->guests.lists;
+        write_pages(
+                out, index.codec->layout.of_signs(), lists.size(),
+                [&](size_t list_no) -> const CodeList& { return lists[list_no]; });
+    }
+}
+
+void read_more(const Loading& loading, IndexIVFTQ& index) {
+    RecordReader record = loading.in.record("MORE");
+    uint8_t spill;
+    record(index.positional_ids, spill);
+    record.finish();
+    require(spill >= 1 && spill <= kMaxSpill, "spill is out of range");
+    if (spill == 1) {
+        return;
+    }
+    Partition& partition = Partition::of(index);
+    const TQInvertedLists* own = partition.own_lists();
+    require(own != nullptr, "an index with guests has lists of another kind");
+    Replacement replacement;
+    Guests& guests = replacement.guests.emplace(index.codec->layout, 0, spill);
+    guests.lists = read_pages(loading.in, guests.pool(), maps_pages(loading));
+    require(guests.lists.size() == own->nlist, "the guests do not match the lists");
+    if (!maps_pages(loading)) {
+        guests.check(own->lists);
+    }
+    partition.commit(std::move(replacement));
+}
+
 void check_ids_are_positions(const CodeList& codes) {
     for (size_t offset = 0; offset < codes.size(); offset++) {
         require(size_t(codes.id(offset)) == offset, "a flat index's ids are not in order");
@@ -159,8 +194,9 @@ void write_flat(const Saving& saving, const IndexTQ& index) {
     RecordWriter record;
     shared_fields(record, index, index.ntotal);
     saving.out.record("SETS", record);
-    write_pages(
-            saving.out, *index.codec, 1, [&](size_t) -> const CodeList& { return index.codes; });
+    write_pages(saving.out, index.codec->layout, 1, [&](size_t) -> const CodeList& {
+        return index.codes;
+    });
 }
 
 std::unique_ptr<IndexTQ> read_flat(
@@ -171,7 +207,7 @@ std::unique_ptr<IndexTQ> read_flat(
     record.finish();
     const bool map = maps_pages(loading);
     std::vector<CodeList> lists =
-            read_pages(loading.in, *codec, std::make_shared<PagePool>(codec->layout), map);
+            read_pages(loading.in, std::make_shared<PagePool>(codec->layout), map);
     require(lists.size() == 1, "a flat index does not have one list");
     index->codes = std::move(lists[0]);
     if (!map) {
@@ -194,9 +230,7 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
         write_adaptation(saving.out, Partition::of(index));
     }
     if (saving.out.version() >= 2) {
-        RecordWriter more;
-        more(index.positional_ids);
-        saving.out.record("MORE", more);
+        write_more(saving.out, index);
     } else {
         require(lowest_version(index, saving.depth) == 1, "a setting changed as the save began");
     }
@@ -227,9 +261,7 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
         partition.commit(read_adaptation(loading.in, partition));
     }
     if (loading.in.version() >= 2) {
-        RecordReader more = loading.in.record("MORE");
-        more(index->positional_ids);
-        more.finish();
+        read_more(loading, *index);
     }
     return index;
 }
@@ -240,7 +272,7 @@ uint32_t lowest_version(const faiss::Index& root, int depth) {
     uint32_t version = 1;
     for (const faiss::Index* leaf : leaves(&root)) {
         const auto* ivf = dynamic_cast<const IndexIVFTQ*>(leaf);
-        if (ivf != nullptr && ivf->positional_ids) {
+        if (ivf != nullptr && (ivf->positional_ids || Partition::of(*ivf).spill() > 1)) {
             version = 2;
         } else if (ivf != nullptr && ivf->quantizer != nullptr && depth < kDeepestQuantizer) {
             version = std::max(version, lowest_version(*ivf->quantizer, depth + 1));

@@ -48,15 +48,11 @@ ListShape shape_of(const CodeList& list) {
     return {uint32_t(list.size()), uint8_t(bits >> 32 == 0 ? 4 : 8)};
 }
 
-bool scalars_are_valid(const Codec& codec, const Page& page, size_t rows) {
-    uint8_t code[kMaxDimension + sizeof(CodeScalars)];
-    try {
-        for (size_t row = 0; row < rows; row++) {
-            codec.layout.set_scalars(code, page.scalars(row));
-            codec.check_codes(1, code, 0);
+bool scalars_are_valid(const Page& page, size_t rows) {
+    for (size_t row = 0; row < rows; row++) {
+        if (!Codec::accepts(page.scalars(row))) {
+            return false;
         }
-    } catch (const std::invalid_argument&) {
-        return false;
     }
     return true;
 }
@@ -78,12 +74,12 @@ std::vector<ListShape> read_shapes(SectionReader& in) {
 // Returns whether all scalars are valid.
 bool copy_list(
         SectionReader& in,
-        const Codec& codec,
+        const CodeLayout& layout,
         const ListShape& shape,
         const uint8_t* ids,
         std::vector<uint8_t>& buffer,
         CodeList& list) {
-    in.check_allocation("a list", shape.page_total(codec.layout));
+    in.check_allocation("a list", shape.page_total(layout));
     bool valid = true;
     int64_t wide_ids[kPageRows];
     if (in.source.seekable()) {
@@ -94,18 +90,18 @@ bool copy_list(
         for (size_t row = 0; row < rows; row++, ids += shape.id_bytes) {
             wide_ids[row] = shape.id_bytes == 8 ? load<int64_t>(ids) : load<uint32_t>(ids);
         }
-        in.read(buffer.data(), Page::bytes(codec.layout, rows));
-        valid = valid && scalars_are_valid(codec, Page(codec.layout, buffer.data(), rows), rows);
+        in.read(buffer.data(), Page::bytes(layout, rows));
+        valid = valid && scalars_are_valid(Page(layout, buffer.data(), rows), rows);
         list.append_page(buffer.data(), rows, wide_ids);
     }
-    in.read(buffer.data(), shape.padding(codec.layout));
+    in.read(buffer.data(), shape.padding(layout));
     return valid;
 }
 
 } // namespace
 
-void write_pages(SectionWriter& out, const Codec& codec, size_t nlist, const ListGetter& list_at) {
-    const CodeLayout& layout = codec.layout;
+void write_pages(
+        SectionWriter& out, const CodeLayout& layout, size_t nlist, const ListGetter& list_at) {
     std::vector<ListShape> shapes;
     RecordWriter record;
     for (size_t list_no = 0; list_no < nlist; list_no++) {
@@ -138,7 +134,7 @@ void write_pages(SectionWriter& out, const Codec& codec, size_t nlist, const Lis
             const size_t rows = list.page_rows(page_no);
             const Page tight(layout, buffer.data(), rows);
             tight.copy_from(list.page(page_no), rows);
-            require(scalars_are_valid(codec, tight, rows), kBadScalars);
+            require(scalars_are_valid(tight, rows), kBadScalars);
             out.write(buffer.data(), Page::bytes(layout, rows));
         }
         out.write_zeros(shapes[list_no].padding(layout));
@@ -148,8 +144,8 @@ void write_pages(SectionWriter& out, const Codec& codec, size_t nlist, const Lis
 }
 
 std::vector<CodeList> read_pages(
-        SectionReader& in, const Codec& codec, const std::shared_ptr<PagePool>& pool, bool map) {
-    const CodeLayout& layout = codec.layout;
+        SectionReader& in, const std::shared_ptr<PagePool>& pool, bool map) {
+    const CodeLayout& layout = pool->layout;
     const std::vector<ListShape> shapes = read_shapes(in);
     const SectionSizes sizes(shapes, layout);
 
@@ -171,7 +167,7 @@ std::vector<CodeList> read_pages(
             list.borrow(shape.rows, pages, ids, shape.id_bytes, file);
             pages += shape.page_total(layout) + shape.padding(layout);
         } else {
-            valid = copy_list(in, codec, shape, ids, buffer, list) && valid;
+            valid = copy_list(in, layout, shape, ids, buffer, list) && valid;
         }
         ids += shape.id_total();
     }

@@ -15,10 +15,11 @@ namespace faiss_tq::io {
 /// Gives a list by its number. The list need only last until the next call.
 using ListGetter = std::function<const CodeList&(size_t list_no)>;
 
-void write_pages(SectionWriter& out, const Codec& codec, size_t nlist, const ListGetter& list_at);
+void write_pages(
+        SectionWriter& out, const CodeLayout& layout, size_t nlist, const ListGetter& list_at);
 
 /// With `map`, the lists borrow the file's bytes, which are not read.
 std::vector<CodeList> read_pages(
-        SectionReader& in, const Codec& codec, const std::shared_ptr<PagePool>& pool, bool map);
+        SectionReader& in, const std::shared_ptr<PagePool>& pool, bool map);
 
 } // namespace faiss_tq::io

@@ -1,5 +1,7 @@
 #include <faiss_tq/index/ivf/ListsCorpus.h>
 
+#include <faiss_tq/kernels/dispatch.h>
+
 namespace faiss_tq {
 
 namespace {
@@ -26,6 +28,22 @@ ListsCorpus::ListsCorpus(
       sel_(params ? params->sel : nullptr),
       context_(params ? params->inverted_list_context : nullptr) {
     filtered = sel_ != nullptr;
+    hosts = own_ ? own_->guests.lists.size() : 0;
+}
+
+void ListsCorpus::announce(QueryBatch& batch, size_t ranks) const {
+    if (own_ != nullptr) {
+        return;
+    }
+    batch.keys.clear();
+    for (size_t i = 0; i < batch.results.size(); i++) {
+        Ranking& ranking = batch.rankings[i];
+        for (size_t rank = 0; rank < ranks && ranking.reaches(rank); rank++) {
+            const uint32_t list_no = ranking[rank].list_no;
+            batch.keys.push_back(list_no == Probe::kNone ? -1 : faiss::idx_t(list_no));
+        }
+    }
+    partition_.index.invlists->prefetch_lists(batch.keys.data(), int(batch.keys.size()));
 }
 
 const CodeList& ListsCorpus::open(size_t list_no) {
@@ -56,8 +74,16 @@ const CodeList* ListsCorpus::peek(size_t list_no) const {
     return own_ ? &own_->lists[list_no] : nullptr;
 }
 
-const float* ListsCorpus::anchor(size_t list_no) const {
-    return partition_.anchor(centroids_, list_no);
+const CodeList* ListsCorpus::guests(size_t list_no) const {
+    return hosts > 0 ? &own_->guests.lists[list_no] : nullptr;
+}
+
+Anchor ListsCorpus::anchor(size_t list_no) const {
+    const float* point = partition_.anchor(centroids_, list_no);
+    if (partition_.index.by_residual && partition_.cells().empty()) {
+        return {point, centroids_.norm(list_no)};
+    }
+    return Anchor::at(point, active_kernel(), partition_.codec.layout.padded_d);
 }
 
 bool ListsCorpus::admits(int64_t id) const {

@@ -17,9 +17,13 @@ class ListsCorpus final : public Corpus {
             const Centroids& current,
             const faiss::SearchParametersIVF* params);
 
+    /// Lets lists of another kind fetch those of the first ranks ahead of the scan.
+    void announce(QueryBatch& batch, size_t ranks) const;
+
     const CodeList& open(size_t list_no) override;
     const CodeList* peek(size_t list_no) const override;
-    const float* anchor(size_t list_no) const override;
+    const CodeList* guests(size_t list_no) const override;
+    Anchor anchor(size_t list_no) const override;
     bool admits(int64_t id) const override;
     const float* exact(int64_t id) const override;
 

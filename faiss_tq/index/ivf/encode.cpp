@@ -5,6 +5,7 @@
 
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/ivf/spill.h>
 #include <faiss_tq/index/parallel.h>
 
 namespace faiss_tq {
@@ -28,6 +29,8 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
     const size_t d = codec.layout.d, padded_d = codec.layout.padded_d;
     const size_t code_size = codec.layout.code_size;
     Rows rows = blank_rows(codec, n);
+    rows.guests = GuestMaker::blank(codec, n, size_t(partition.spill()) - 1);
+    const size_t choices = rows.guests.width > 0 ? GuestMaker::choices(partition) : 0;
     rows.copies.resize(partition.cells().empty() ? 0 : n);
     if (assigned != nullptr) {
         std::copy_n(assigned, n, rows.lists.begin());
@@ -43,9 +46,22 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
             codec.rotate(x + (first + i) * d, &rotated[i * padded_d]);
         }
         idx_t* lists = &rows.lists[first];
-        const auto current =
-                assigned ? partition.centroids_of(count, lists)
-                         : partition.route(count, x + first * d, rotated.data(), 1, lists);
+        auto route = [&](size_t k, idx_t* out) {
+            return partition.nearest_lists(count, x + first * d, rotated.data(), k, out);
+        };
+        std::vector<idx_t> nearest(count * choices);
+        auto current = choices > 0 ? route(choices, nearest.data()) : nullptr;
+        if (assigned != nullptr) {
+            current = partition.centroids_of(count, lists);
+        } else if (current && current->router) {
+            for (size_t i = 0; i < count; i++) {
+                lists[i] = nearest[i * choices];
+            }
+        } else {
+            // An inexact quantizer may find another first list when it is asked for more.
+            current = route(1, lists);
+        }
+        GuestMaker guests(partition, *current);
         for (size_t i = first; i < first + count; i++) {
             if (rows.lists[i] < 0) {
                 continue;
@@ -61,6 +77,10 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
             codec.encode(
                     vector, anchor, held ? Scaling::held : scaling_of(partition.index),
                     &rows.codes[i * code_size]);
+            if (choices > 0) {
+                guests.make(
+                        vector, list_no, &nearest[(i - first) * choices], choices, rows.guests, i);
+            }
         }
     });
     return rows;
@@ -77,6 +97,7 @@ Rows parse_rows(const Partition& partition, size_t n, const uint8_t* standalone_
         const float norm = partition.codec.layout.scalars(code).norm;
         rows.residuals[i] = norm * norm;
     }
+    add_guests(partition, rows);
     return rows;
 }
 

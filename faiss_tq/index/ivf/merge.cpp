@@ -6,6 +6,7 @@
 
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/ivf/Checkpoint.h>
+#include <faiss_tq/index/ivf/spill.h>
 
 namespace faiss_tq {
 
@@ -87,6 +88,10 @@ void append_lists(
     Checkpoint checkpoint(partition, from.nlist);
     try {
         Addition addition;
+        auto commit = [&] {
+            add_guests(partition, addition.rows);
+            checkpoint.commit(std::exchange(addition, {}));
+        };
         for (size_t list_no = 0; list_no < from.nlist; list_no++) {
             const size_t size = from.list_size(list_no);
             faiss::InvertedLists::ScopedIds ids(&from, list_no);
@@ -97,13 +102,13 @@ void append_lists(
                 addition.rows.codes.insert(addition.rows.codes.end(), code, code + from.code_size);
                 addition.ids.push_back(ids[offset] + add_id);
                 if (addition.ids.size() == batch_rows(partition.codec)) {
-                    checkpoint.commit(std::exchange(addition, {}));
+                    commit();
                 }
             }
         }
         addition.rows.lists.resize(addition.ids.size() + unlisted, -1);
         addition.ids.resize(addition.rows.size());
-        checkpoint.commit(std::move(addition));
+        commit();
         finish();
     } catch (...) {
         checkpoint.rewind(checkpoint.appended());

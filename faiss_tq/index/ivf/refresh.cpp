@@ -13,6 +13,7 @@
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/freed_memory.h>
+#include <faiss_tq/index/kmeans/kmeans.h>
 #include <faiss_tq/index/parallel.h>
 
 namespace faiss_tq {
@@ -144,10 +145,13 @@ std::unique_ptr<IndexIVFTQ> empty_twin(const IndexIVFTQ& index, size_t nlist) {
     twin->quantizer_trains_alone = index.quantizer_trains_alone;
     twin->clustering_index = index.clustering_index;
     twin->cp = index.cp;
-    twin->cp.min_points_per_centroid = 1; // FAISS would print advice that the user cannot take
+    if (!takes_fast_kmeans(*twin)) {
+        twin->cp.min_points_per_centroid = 1; // FAISS would print advice that the user cannot take
+    }
     twin->by_residual = index.by_residual;
     twin->fit_scale = index.fit_scale;
     twin->verbose = index.verbose;
+    twin->set_spill(Partition::of(index).spill());
     return twin;
 }
 

@@ -1,4 +1,6 @@
 // IndexIVFTQ: FAISS's interface for scoring row-major codes.
+#include <algorithm>
+
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/scan/CodeScorer.h>
@@ -40,6 +42,43 @@ struct TQScanner final : faiss::InvertedListScanner {
     }
 };
 
+// Scores each vector that only a guest leads to, once.
+void scan_guests(
+        const IndexIVFTQ& index,
+        const float* x,
+        faiss::ResultHandler& handler,
+        const SearchParametersIVFTQ& params) {
+    const Partition& partition = Partition::of(index);
+    std::vector<idx_t> lists(params.nprobe), homes;
+    std::vector<float> scores(params.nprobe);
+    index.quantizer->search(
+            1, x, idx_t(lists.size()), scores.data(), lists.data(), params.quantizer_params);
+    std::sort(lists.begin(), lists.end());
+    for (auto list = std::lower_bound(lists.begin(), lists.end(), 0); list != lists.end(); ++list) {
+        const CodeList& guests = partition.own_lists()->guests.lists.at(size_t(*list));
+        for (size_t offset = 0; offset < guests.size(); offset++) {
+            const idx_t home = guests.id(offset);
+            if (!std::binary_search(lists.begin(), lists.end(), Place::unpack(home).list_no)) {
+                homes.push_back(home);
+            }
+        }
+    }
+    std::sort(homes.begin(), homes.end());
+    homes.erase(std::unique(homes.begin(), homes.end()), homes.end());
+
+    TQScanner scanner(partition, scan_context(*index.codec, index, &params), false, nullptr);
+    scanner.set_query(x);
+    for (const idx_t packed : homes) {
+        const auto [list_no, offset] = Place::unpack(packed);
+        if (scanner.list_no != idx_t(list_no)) {
+            scanner.set_list(list_no, 0);
+        }
+        const idx_t id = index.invlists->get_single_id(list_no, offset);
+        faiss::InvertedLists::ScopedCodes code(index.invlists, list_no, offset);
+        scanner.scan_codes(1, code.get(), &id, handler);
+    }
+}
+
 } // namespace
 
 faiss::InvertedListScanner* IndexIVFTQ::get_InvertedListScanner(
@@ -69,6 +108,9 @@ void IndexIVFTQ::search1(
     scaled.quantizer_params = given ? given->quantizer_params : nullptr;
     if (partition_->has_centroids() && codec->accepts(x)) {
         faiss::IndexIVF::search1(x, handler, &scaled);
+        if (partition_->spill() > 1) {
+            scan_guests(*this, x, handler, scaled);
+        }
     }
 }
 

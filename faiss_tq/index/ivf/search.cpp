@@ -104,7 +104,8 @@ struct ListSearch {
             throw FaissException("nprobe changed during a search of preassigned lists");
         }
         nprobe = wanted;
-        return {k, nprobe, nprobe * (size_t(index.ntotal) / index.nlist + 1)};
+        return {k, nprobe,
+                nprobe * (size_t(partition.spill()) * size_t(index.ntotal) / index.nlist + 1)};
     }
 
     std::shared_ptr<const Centroids> search_batch(
@@ -116,25 +117,27 @@ struct ListSearch {
         if (keys != nullptr) {
             partition.check_lists(n * nprobe, keys, std::numeric_limits<idx_t>::min());
             current = partition.centroids_of(n * nprobe, keys);
+            for (size_t i = 0; i < n; i++) {
+                batch.rankings[i].assign(nprobe, keys + i * nprobe, nullptr);
+            }
         } else {
-            batch.keys.resize(n * nprobe);
-            const Routing how = {!rule.counts_lists(), rule.taper};
-            current = partition.route(
-                    n, x, batch.rotated.data(), nprobe, batch.keys.data(), how,
+            current = partition.rank_lists(
+                    batch, x, rule.depth(), context.settings,
                     params ? params->quantizer_params : nullptr);
-            keys = batch.keys.data();
-            index.invlists->prefetch_lists(keys, int(n * nprobe));
+        }
+        for (size_t i = 0; i < n; i++) {
+            if (!batch.accepted[i]) {
+                batch.rankings[i].assign(0, nullptr, nullptr);
+            }
+        }
+        ListsCorpus corpus(partition, *current, params);
+        if (keys == nullptr) {
+            corpus.announce(batch, rule.depth().first);
         }
         const double routed = milliseconds();
 
-        ListsCorpus corpus(partition, *current, params);
-        batch.probes.resize(n * nprobe);
-        for (size_t i = 0; i < n * nprobe; i++) {
-            const bool wanted = keys[i] >= 0 && batch.accepted[i / nprobe];
-            batch.probes[i] = {uint32_t(keys[i]), wanted ? Probe::kWhole : 0};
-        }
         const ScanStats work = batch.scan.run(
-                context, corpus, n, batch.rotated.data(), batch.probes.data(), rule,
+                context, corpus, n, batch.rotated.data(), batch.rankings.data(), rule,
                 batch.results.data());
         record(n, work, routed - start, milliseconds() - start);
         return current;
@@ -151,7 +154,7 @@ struct ListSearch {
         rule.max_lists = budget(params ? params->max_lists_num : 0);
         rule.max_codes = budget(params ? params->max_codes : index.max_codes);
         rule.whole_lists = fill;
-        rule.taper = context.settings.taper;
+        rule.taper = context.settings.taper && assigned == nullptr;
         return rule;
     }
 

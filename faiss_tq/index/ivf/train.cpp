@@ -5,7 +5,9 @@
 #include <faiss/impl/FaissException.h>
 
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/freed_memory.h>
 #include <faiss_tq/index/ivf/encode.h>
+#include <faiss_tq/index/kmeans/kmeans.h>
 
 namespace faiss_tq {
 
@@ -39,7 +41,16 @@ void IndexIVFTQ::train(idx_t n_in, const float* x) {
                 "training " + std::to_string(nlist) +
                 " lists needs at least as many vectors; got " + std::to_string(n));
     }
-    partition_->commit(Training{[&] { train_q1(n, x, verbose, metric_type); }});
+    if (takes_fast_kmeans(*this)) {
+        const std::vector<float> centroids = fast_kmeans(*this, *codec, n, x);
+        partition_->commit(Training{[&] {
+            quantizer->reset();
+            quantizer->add(idx_t(nlist), centroids.data());
+        }});
+        return_freed_memory(n * codec->layout.d * sizeof(float));
+    } else {
+        partition_->commit(Training{[&] { train_q1(n, x, verbose, metric_type); }});
+    }
 
     const size_t fitted = std::min(n, nlist * size_t(std::max(cp.max_points_per_centroid, 1)));
     Replacement measured;

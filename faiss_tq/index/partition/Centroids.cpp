@@ -60,10 +60,17 @@ Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
         fingerprints_[list_no] = fingerprint(centroid.data(), d_);
         codec.rotate(centroid.data(), &rotated_[list_no * padded_d_]);
     }
+    const Centres centres = {
+            &active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_,
+            rotated_.data()};
+    for (size_t list_no = 0; list_no < nlist_; list_no++) {
+        norms_.push_back(centres.norm(centres[list_no]));
+    }
     if (flat) {
-        router.emplace(
-                active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_,
-                rotated_.data());
+        router.emplace(centres);
+    }
+    if (flat && SignRouter::pays(d_, nlist_)) {
+        sign_router.emplace(centres, d_);
     }
 }
 

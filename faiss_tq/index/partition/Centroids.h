@@ -10,6 +10,7 @@
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/scan/Router.h>
+#include <faiss_tq/scan/SignRouter.h>
 
 namespace faiss_tq {
 
@@ -24,10 +25,16 @@ class Centroids {
 
     /// Absent unless the quantizer is plain and flat; any other is searched through FAISS.
     std::optional<Router> router;
+    /// Present too where it pays.
+    std::optional<SignRouter> sign_router;
 
     /// Not for an index with neither a router nor residuals: its quantizer need not reconstruct.
     const float* operator[](size_t list_no) const {
         return &rotated_[list_no * padded_d_];
+    }
+
+    float norm(size_t list_no) const {
+        return norms_[list_no];
     }
 
     /// Whether these were read from the index's present quantizer, at its present size.
@@ -41,6 +48,7 @@ class Centroids {
     size_t nlist_, d_, padded_d_;
     bool by_residual_;
     AlignedVector<float> rotated_;
+    std::vector<float> norms_;
     std::vector<uint64_t> fingerprints_;
 };
 

@@ -36,6 +36,7 @@ struct Rows {
     std::vector<float> residuals;
     /// Empty, or for each row a rotated copy if its code is marked as held.
     std::vector<std::vector<float>> copies;
+    GuestRows guests;
 
     size_t size() const {
         return lists.size();
@@ -71,13 +72,21 @@ struct Departures {
 };
 
 /// Lists open, entries move, and then the lists get their new numbers. One that gets none retires.
+/// An entry that changes its list loses its guests.
 struct Reshape {
     size_t opened = 0;                  ///< empty lists, numbered after the present ones
     std::vector<Departures> departures; ///< one for each present list
     std::vector<size_t> order;          ///< the list behind each new number
     std::vector<CellState> cells;       ///< by new number
     std::vector<float> centroids;       ///< by new number; empty if they stay as they are
+    std::vector<size_t> vacated;        ///< present lists whose guests all leave
     bool release = false;               ///< no code is marked as held afterwards
+};
+
+/// Some entries get new guests, in place of those that they have.
+struct Rehousing {
+    std::vector<Place> homes;
+    GuestRows guests;
 };
 
 /// Each part that is given takes the place of the index's own.
@@ -90,6 +99,7 @@ struct Replacement {
     /// Other lists or none, and whether the index owns them.
     std::optional<std::pair<faiss::InvertedLists*, bool>> invlists;
     std::optional<std::vector<CellState>> cells;
+    std::optional<Guests> guests;
     std::optional<faiss::DirectMap> direct_map;
     std::optional<HeldVectors> held;
     std::optional<Tally> tally;
@@ -107,6 +117,6 @@ struct Clearing {
     HeldVectors displaced_copies;
 };
 
-using Change = std::variant<Addition, Removal, Reshape, Replacement, Training, Clearing>;
+using Change = std::variant<Addition, Removal, Reshape, Rehousing, Replacement, Training, Clearing>;
 
 } // namespace faiss_tq

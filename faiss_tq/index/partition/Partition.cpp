@@ -21,7 +21,7 @@ Partition::Partition(IndexIVFTQ& owner) : index(owner), codec(*owner.codec), fie
 
 const std::vector<CellState>& Partition::cells() const {
     static const std::vector<CellState> none;
-    // `check_usable` vouches for the type, and a scan asks for every list.
+    // `check_whole` vouches for the type, and a scan asks for every list.
     return index.adaptive ? static_cast<const TQInvertedLists*>(index.invlists)->cells : none;
 }
 
@@ -32,6 +32,22 @@ bool Partition::has_centroids() const {
 }
 
 void Partition::check_usable() const {
+    check_whole();
+    const TQInvertedLists* own = own_lists();
+    if (own == nullptr || own->guests.spill() == 1) {
+        return;
+    }
+    if (!index.by_residual) {
+        throw FaissException("spill needs by_residual; turn that on again, or set spill to 1");
+    }
+    if (own->guests_are_stale) {
+        throw FaissException(
+                "the inverted lists were changed directly, which left their guests out of date; "
+                "set spill again");
+    }
+}
+
+void Partition::check_whole() const {
     check_unchanged(index, codec);
     const faiss::Index* quantizer = index.quantizer;
     const faiss::InvertedLists* lists = index.invlists;

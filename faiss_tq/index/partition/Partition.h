@@ -5,13 +5,14 @@
 
 #include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexLock.h>
+#include <faiss_tq/index/QueryBatch.h>
 #include <faiss_tq/index/partition/Centroids.h>
 #include <faiss_tq/index/partition/Change.h>
 
 namespace faiss_tq {
 
-/** The one owner of an IndexIVFTQ's state: lists, centroids and anchors, held copies, the direct
- * map and the counts. Not part of the stable interface.
+/** The one owner of an IndexIVFTQ's state: lists, centroids and anchors, guests, held copies, the
+ * direct map and the counts. Not part of the stable interface.
  *
  * FAISS's generic code looks for some of these in faiss::IndexIVF's fields, so they lie there. Only
  * `commit` writes any of them. The caller of the other functions holds the lock, to read or write.
@@ -43,6 +44,10 @@ class Partition {
     const TQInvertedLists* own_lists() const {
         return dynamic_cast<const TQInvertedLists*>(index.invlists);
     }
+    int spill() const {
+        const TQInvertedLists* own = own_lists();
+        return own ? own->guests.spill() : 1;
+    }
     /// One for each list of an adaptive index that has had a vector; otherwise none.
     const std::vector<CellState>& cells() const;
     const HeldVectors& held() const {
@@ -61,6 +66,8 @@ class Partition {
     /// Whether the quantizer holds nlist centroids.
     bool has_centroids() const;
     /// Throws unless the index is whole, and trained or adaptive.
+    void check_whole() const;
+    /// `check_whole`, and the same for its guests.
     void check_usable() const;
     /// Throws if the index is adaptive, naming the operation.
     void check_frozen(const char* operation) const;
@@ -70,14 +77,15 @@ class Partition {
     /// How many lists a search visits: at most nlist, and a steady share of an adaptive index.
     size_t lists_to_probe(size_t asked) const;
     /// Writes the k nearest lists of n vectors, given both as they came and rotated.
-    std::shared_ptr<const Centroids> route(
-            size_t n,
+    std::shared_ptr<const Centroids> nearest_lists(
+            size_t n, const float* x, const float* rotated, size_t k, idx_t* list_nos) const;
+    /// Starts the rankings of a batch, whose queries came as `x`. They refer to the centroids.
+    std::shared_ptr<const Centroids> rank_lists(
+            QueryBatch& batch,
             const float* x,
-            const float* rotated,
-            size_t k,
-            idx_t* list_nos,
-            Routing how = {},
-            const faiss::SearchParameters* quantizer_params = nullptr) const;
+            Depth depth,
+            const ScanSettings& settings,
+            const faiss::SearchParameters* quantizer_params) const;
     /// Centroids that are right for n lists, or for all.
     std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;
     std::shared_ptr<const Centroids> all_centroids() const;
@@ -101,6 +109,7 @@ class Partition {
     void apply(Addition& addition);
     void apply(Removal& removal);
     void apply(Reshape& reshape);
+    void apply(Rehousing& rehousing);
     void apply(Replacement& replacement);
     void apply(Training& training);
     void apply(Clearing& clearing);
@@ -108,6 +117,7 @@ class Partition {
     TQInvertedLists* writable_lists() {
         return dynamic_cast<TQInvertedLists*>(fields_.invlists);
     }
+    size_t append_entry(const Addition& addition, size_t row);
     void append_rows(Addition& addition);
     void replace_rows(Addition& addition);
     void welcome(Addition& addition, size_t row) noexcept;

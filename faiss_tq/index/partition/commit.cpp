@@ -54,7 +54,11 @@ void Partition::commit(Change change) {
 void Partition::apply(Addition& addition) {
     const Rows& rows = addition.rows;
     if (TQInvertedLists* own = writable_lists()) {
+        if (addition.replaces) {
+            own->guests.prepare_to_move(own->lists);
+        }
         reserve_appends(own->lists, rows.lists);
+        own->guests.reserve(rows.guests, own->lists, rows.lists);
     }
     if (addition.replaces) {
         replace_rows(addition);
@@ -67,6 +71,19 @@ void Partition::apply(Addition& addition) {
     tally_.drift.observe(
             std::accumulate(rows.residuals.begin(), rows.residuals.end(), 0.0),
             rows.residuals.size());
+}
+
+// Returns the row's offset in its list.
+size_t Partition::append_entry(const Addition& addition, size_t row) {
+    const auto list_no = size_t(addition.rows.lists[row]);
+    const uint8_t* code = &addition.rows.codes[row * index.code_size];
+    TQInvertedLists* own = writable_lists();
+    if (own == nullptr) {
+        return index.invlists->add_entry(
+                list_no, addition.ids[row], code, addition.inverted_list_context);
+    }
+    own->lists[list_no].append(addition.ids[row], code);
+    return own->lists[list_no].size() - 1;
 }
 
 void Partition::append_rows(Addition& addition) {
@@ -86,9 +103,7 @@ void Partition::append_rows(Addition& addition) {
             for (size_t i = 0; i < n; i++) {
                 const idx_t list_no = rows.lists[i];
                 if (list_no >= 0 && size_t(list_no) * shares / index.nlist == share) {
-                    offsets[i] = idx_t(index.invlists->add_entry(
-                            size_t(list_no), addition.ids[i], &rows.codes[i * index.code_size],
-                            addition.inverted_list_context));
+                    offsets[i] = idx_t(append_entry(addition, i));
                 }
             }
         });
@@ -100,6 +115,10 @@ void Partition::append_rows(Addition& addition) {
             }
         }
         throw;
+    }
+    for (size_t i = 0; rows.guests.width > 0 && i < n; i++) {
+        writable_lists()->guests.admit(
+                Place::at(uint64_t(rows.lists[i]), uint64_t(offsets[i])), rows.guests, i);
     }
     map.hashtable.merge(slots);
     for (size_t i = 0; !map.no() && i < n; i++) {
@@ -116,8 +135,11 @@ void Partition::replace_rows(Addition& addition) {
         if (!cells().empty()) {
             welcome(addition, i);
         }
-        const uint8_t* code = &addition.rows.codes[i * index.code_size];
-        record_place(id, Place::at(list_no, index.invlists->add_entry(list_no, id, code)));
+        const Place place = Place::at(list_no, append_entry(addition, i));
+        record_place(id, place);
+        if (addition.rows.guests.width > 0) {
+            writable_lists()->guests.admit(place, addition.rows.guests, i);
+        }
     }
     trim(shrinking);
 }
@@ -145,241 +167,6 @@ void Partition::welcome(Addition& addition, size_t row) noexcept {
         CodeScalars scalars = codec.layout.scalars(code);
         scalars.set_form(CodeScalars::kFitted);
         codec.layout.set_scalars(code, scalars);
-    }
-}
-
-void Partition::apply(Removal& removal) {
-    const std::vector<uint32_t> shrinking = prepare_cuts(removal.places, removal.ids);
-    std::vector<HeldVectors::node_type> room;
-    if (!removal.gaps.empty()) {
-        room.reserve(held_.size());
-        for (size_t list_no = 0; own_lists() && list_no < index.nlist; list_no++) {
-            writable_lists()->lists[list_no].reserve(0);
-        }
-    }
-    auto remove = [&](Place place) {
-        const idx_t id = index.invlists->get_single_id(place.list_no, place.offset);
-        remove_entry(place);
-        if (!removal.keeps_ids) {
-            fields_.direct_map.hashtable.erase(id);
-        }
-        fields_.ntotal--;
-    };
-    std::for_each(removal.places.begin(), removal.places.end(), remove);
-    for (const idx_t id : removal.ids) {
-        remove(place_of(id));
-    }
-    fields_.ntotal -= idx_t(removal.unlisted);
-    trim(shrinking);
-    if (!removal.gaps.empty()) {
-        close_gaps(removal.gaps, room);
-    }
-}
-
-// The maps keep their nodes under new keys, which takes no memory.
-void Partition::close_gaps(
-        const std::vector<idx_t>& gaps, std::vector<HeldVectors::node_type>& room) {
-    auto shifted = [&](idx_t id) {
-        return id - (std::lower_bound(gaps.begin(), gaps.end(), id) - gaps.begin());
-    };
-    faiss::InvertedLists& lists = *fields_.invlists;
-    TQInvertedLists* own = writable_lists();
-    for (size_t list_no = 0; list_no < lists.nlist; list_no++) {
-        for (size_t offset = 0, size = lists.list_size(list_no); offset < size; offset++) {
-            const idx_t id = shifted(lists.get_single_id(list_no, offset));
-            if (own != nullptr) {
-                own->lists[list_no].set_id(offset, id);
-            } else {
-                // A copy, since the lists may hand out the very bytes that they overwrite.
-                uint8_t code[kMaxDimension + sizeof(CodeScalars)];
-                std::copy_n(
-                        faiss::InvertedLists::ScopedCodes(&lists, list_no, offset).get(),
-                        lists.code_size, code);
-                lists.update_entry(list_no, offset, id, code);
-            }
-        }
-    }
-    DirectMap& map = fields_.direct_map;
-    auto gap = gaps.begin();
-    for (idx_t id = *gap, to = id; !map.no() && to < index.ntotal; id++) {
-        if (gap != gaps.end() && id == *gap) {
-            ++gap;
-        } else if (map.type == DirectMap::Array) {
-            map.array[size_t(to++)] = map.array[size_t(id)];
-        } else if (auto node = map.hashtable.extract(id)) {
-            node.key() = to++;
-            map.hashtable.insert(std::move(node));
-        } else {
-            to++;
-        }
-    }
-    map.array.resize(std::min(map.array.size(), size_t(index.ntotal)));
-    while (!held_.empty()) {
-        room.push_back(held_.extract(held_.begin()));
-    }
-    for (HeldVectors::node_type& node : room) {
-        node.key() = shifted(node.key());
-        held_.insert(std::move(node));
-    }
-}
-
-// Returns the lists that hold some entries. Those that are mapped are copied first.
-std::vector<uint32_t> Partition::prepare_cuts(
-        const std::vector<Place>& places, const std::vector<idx_t>& ids) {
-    std::vector<uint32_t> list_nos;
-    for (const Place place : places) {
-        if (list_nos.empty() || list_nos.back() != place.list_no) {
-            list_nos.push_back(place.list_no);
-        }
-    }
-    for (const idx_t id : ids) {
-        list_nos.push_back(place_of(id).list_no);
-    }
-    TQInvertedLists* own = writable_lists();
-    for (size_t i = 0; own != nullptr && i < list_nos.size(); i++) {
-        own->lists[list_nos[i]].reserve(0);
-    }
-    return list_nos;
-}
-
-void Partition::trim(const std::vector<uint32_t>& list_nos) noexcept {
-    TQInvertedLists* own = writable_lists();
-    for (size_t i = 0; own != nullptr && i < list_nos.size(); i++) {
-        own->lists[list_nos[i]].trim();
-    }
-}
-
-void Partition::record_place(idx_t id, Place place) {
-    DirectMap& map = fields_.direct_map;
-    if (size_t(id) < map.array.size()) {
-        map.array[size_t(id)] = place.packed();
-    } else if (const auto slot = map.hashtable.find(id); slot != map.hashtable.end()) {
-        slot->second = place.packed();
-    }
-}
-
-// Of an id's two entries, the map follows the one that it has.
-void Partition::record_move(idx_t id, Place from, Place to) {
-    const auto& table = index.direct_map.hashtable;
-    if (const auto slot = table.find(id); slot == table.end() || slot->second == from.packed()) {
-        record_place(id, to);
-    }
-}
-
-// Takes an entry out of its list by moving the last one over it.
-void Partition::cut_entry(Place place) {
-    faiss::InvertedLists& lists = *fields_.invlists;
-    const size_t last = lists.list_size(place.list_no) - 1;
-    const idx_t id = lists.get_single_id(place.list_no, last);
-    if (TQInvertedLists* own = writable_lists()) {
-        own->lists[place.list_no].cut(place.offset);
-    } else {
-        if (place.offset != last) {
-            faiss::InvertedLists::ScopedCodes code(&lists, place.list_no, last);
-            lists.update_entry(place.list_no, place.offset, id, code.get());
-        }
-        lists.resize(place.list_no, last);
-    }
-    if (place.offset != last) {
-        record_move(id, Place::at(place.list_no, last), place);
-    }
-}
-
-// Removes an entry and its held copy. Its id stays in the direct map.
-void Partition::remove_entry(Place place) {
-    if (!held_.empty()) {
-        const CodeList& list = own_lists()->lists[place.list_no];
-        if (list.scalars(place.offset).held()) {
-            held_.erase(list.id(place.offset));
-        }
-    }
-    cut_entry(place);
-    tally_.changes += !cells().empty();
-}
-
-void Partition::apply(Reshape& reshape) {
-    TQInvertedLists& own = *writable_lists();
-    try {
-        std::vector<idx_t> targets;
-        for (size_t list_no = 0; list_no < reshape.departures.size(); list_no++) {
-            for (const uint32_t target : reshape.departures[list_no].targets) {
-                own.lists[list_no].reserve(0);
-                targets.push_back(target == list_no ? -1 : idx_t(target));
-            }
-        }
-        while (own.lists.size() < own.nlist + reshape.opened) {
-            own.lists.emplace_back(own.pool);
-        }
-        reserve_appends(own.lists, targets);
-        if (!reshape.centroids.empty()) {
-            replace_centroids(reshape.centroids);
-        }
-    } catch (...) {
-        own.lists.erase(own.lists.begin() + std::ptrdiff_t(own.nlist), own.lists.end());
-        throw;
-    }
-    move_entries(reshape.departures);
-
-    double spread = 0, measured = 0;
-    for (size_t list_no = 0; list_no < reshape.order.size(); list_no++) {
-        CodeList& list = own.lists[list_no];
-        if (reshape.order[list_no] != list_no) {
-            list = std::move(own.lists[reshape.order[list_no]]);
-            for (size_t offset = 0; !index.direct_map.no() && offset < list.size(); offset++) {
-                record_move(
-                        list.id(offset), Place::at(reshape.order[list_no], offset),
-                        Place::at(list_no, offset));
-            }
-        }
-        list.trim();
-        CellState& cell = reshape.cells[list_no];
-        cell.peak = std::max(cell.peak, uint32_t(list.size()));
-        spread += double(cell.spread) * double(list.size());
-        measured += cell.spread > 0 ? double(list.size()) : 0;
-    }
-    fields_.nlist = own.nlist = reshape.order.size();
-    own.lists.erase(own.lists.begin() + std::ptrdiff_t(own.nlist), own.lists.end());
-    own.cells.swap(reshape.cells);
-
-    if (reshape.release) {
-        held_ = {};
-        tally_.holds_all_exactly = false;
-        tally_.drift.recent_count = 0; // the recent misfits fit now
-    }
-    tally_.changes = 0;
-    // The partition is always being trained, so its baseline is its present fit.
-    if (2 * measured > double(index.ntotal)) {
-        tally_.drift.baseline = spread / measured;
-        tally_.drift.baseline_count = Drift::kWindow;
-    }
-}
-
-// Appends come first: they leave every offset that is still to be read as it is.
-void Partition::move_entries(const std::vector<Departures>& departures) {
-    std::vector<CodeList>& lists = writable_lists()->lists;
-    for (size_t list_no = 0; list_no < departures.size(); list_no++) {
-        const Departures& leaving = departures[list_no];
-        for (size_t i = 0; i < leaving.offsets.size(); i++) {
-            const idx_t id = lists[list_no].id(leaving.offsets[i]);
-            const uint8_t* code = &leaving.codes[i * index.code_size];
-            CodeList& target = lists[leaving.targets[i]];
-            if (leaving.targets[i] == list_no) {
-                target.set(leaving.offsets[i], id, code);
-            } else {
-                record_move(
-                        id, Place::at(list_no, leaving.offsets[i]),
-                        Place::at(leaving.targets[i], target.size()));
-                target.append(id, code);
-            }
-        }
-    }
-    for (size_t list_no = 0; list_no < departures.size(); list_no++) {
-        const Departures& leaving = departures[list_no];
-        for (size_t i = leaving.offsets.size(); i-- > 0;) {
-            if (leaving.targets[i] != list_no) {
-                cut_entry(Place::at(list_no, leaving.offsets[i]));
-            }
-        }
     }
 }
 
@@ -424,6 +211,10 @@ void Partition::apply(Replacement& replacement) {
     }
     if (replacement.cells) {
         writable_lists()->cells.swap(*replacement.cells);
+    }
+    if (replacement.guests) {
+        std::swap(writable_lists()->guests, *replacement.guests);
+        writable_lists()->guests_are_stale = false;
     }
     exchange_if_given(fields_.nlist, replacement.nlist);
     exchange_if_given(fields_.ntotal, replacement.ntotal);

@@ -1,10 +1,11 @@
-// Partition: choosing the lists of a vector.
+// Which lists a vector belongs in, and which a query visits.
 #include <algorithm>
+#include <cmath>
 #include <functional>
 #include <utility>
 
+#include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/partition/Partition.h>
-#include <faiss_tq/scan/taper.h>
 
 namespace faiss_tq {
 
@@ -12,31 +13,13 @@ using faiss::idx_t;
 
 namespace {
 
-// Drops the lists that taper.h leaves out, given a quantizer's scores for one query.
-void taper_lists(
-        const faiss::Index& quantizer, const float* x, size_t k, float* scores, idx_t* lists) {
-    const auto found = size_t(std::find(lists, lists + k, -1) - lists);
-    if (found == 0) {
-        return;
-    }
-    float nearest = std::max(scores[0], 0.0f);
-    if (quantizer.metric_type == faiss::METRIC_INNER_PRODUCT) {
-        std::vector<float> centroid(size_t(quantizer.d));
-        quantizer.reconstruct(lists[0], centroid.data());
-        nearest = angular_gap(x, centroid.data(), centroid.size());
-        std::transform(scores, scores + found, scores, std::negate<float>());
-    }
-    std::fill(lists + tapered_count(scores, found, k, nearest, 0), lists + k, -1);
-}
-
-// Routes through FAISS, whose quantizers are not safe from NaN.
-void ask_quantizer(
+// Routes through FAISS, whose quantizers are not safe from NaN. Returns the scores.
+std::vector<float> ask_quantizer(
         const Partition& partition,
         size_t n,
         const float* x,
         size_t k,
         idx_t* lists,
-        bool taper,
         const faiss::SearchParameters* params) {
     const IndexIVFTQ& index = partition.index;
     const auto d = size_t(index.d);
@@ -48,9 +31,26 @@ void ask_quantizer(
     }
     index.quantizer->search(idx_t(n), clean.data(), idx_t(k), scores.data(), lists, params);
     partition.check_lists(n * k, lists, -1);
-    for (size_t i = 0; taper && i < n; i++) {
-        taper_lists(*index.quantizer, &clean[i * d], k, &scores[i * k], lists + i * k);
+    return scores;
+}
+
+void rank_by_quantizer(
+        const faiss::Index& quantizer,
+        const float* x,
+        Depth depth,
+        const idx_t* lists,
+        float* scores,
+        Ranking& out) {
+    float floor = 0;
+    if (quantizer.metric_type == faiss::METRIC_INNER_PRODUCT) {
+        std::transform(scores, scores + depth.most, scores, std::negate<float>());
+        if (const auto d = size_t(quantizer.d); depth.may_stop && lists[0] >= 0) {
+            std::vector<float> centroid(d);
+            quantizer.reconstruct(lists[0], centroid.data());
+            floor = -std::sqrt(dot(x, x, d)) * std::sqrt(dot(centroid.data(), centroid.data(), d));
+        }
     }
+    out.assign(depth.most, lists, scores, floor);
 }
 
 } // namespace
@@ -69,25 +69,55 @@ std::shared_ptr<const Centroids> Partition::all_centroids() const {
     return centroids_of(index.nlist, nullptr);
 }
 
-std::shared_ptr<const Centroids> Partition::route(
-        size_t n,
-        const float* x,
-        const float* rotated,
-        size_t k,
-        idx_t* list_nos,
-        Routing how,
-        const faiss::SearchParameters* quantizer_params) const {
+std::shared_ptr<const Centroids> Partition::nearest_lists(
+        size_t n, const float* x, const float* rotated, size_t k, idx_t* list_nos) const {
     std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
-    while (seen->router && quantizer_params == nullptr) {
-        seen->router->nearest(n, rotated, k, list_nos, how);
+    while (seen->router) {
+        seen->router->nearest(n, rotated, k, list_nos);
         auto confirmed = centroids_.confirm(index, codec, seen, n, list_nos, k);
         if (confirmed == seen) {
             return seen;
         }
         seen = std::move(confirmed);
     }
-    ask_quantizer(*this, n, x, k, list_nos, how.taper, quantizer_params);
+    ask_quantizer(*this, n, x, k, list_nos, nullptr);
     return centroids_of(n * k, list_nos);
+}
+
+std::shared_ptr<const Centroids> Partition::rank_lists(
+        QueryBatch& batch,
+        const float* x,
+        Depth depth,
+        const ScanSettings& settings,
+        const faiss::SearchParameters* quantizer_params) const {
+    const size_t n = batch.results.size(), k = depth.most;
+    std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
+    while (seen->router && quantizer_params == nullptr) {
+        // Where a good part of the centroids is wanted, the signs rule out too few.
+        if (seen->sign_router && settings.cascade && 4 * depth.first <= index.nlist) {
+            seen->sign_router->rank(
+                    n, batch.rotated.data(), depth, settings.cascade_margin, batch.rankings.data());
+        } else {
+            seen->router->rank(n, batch.rotated.data(), depth, batch.rankings.data());
+        }
+        batch.keys.resize(n);
+        for (size_t i = 0; i < n; i++) {
+            batch.keys[i] = batch.rankings[i].reaches(0) ? idx_t(batch.rankings[i][0].list_no) : -1;
+        }
+        auto confirmed = centroids_.confirm(index, codec, seen, n, batch.keys.data());
+        if (confirmed == seen) {
+            return seen;
+        }
+        seen = std::move(confirmed);
+    }
+    batch.keys.resize(n * k);
+    std::vector<float> scores = ask_quantizer(*this, n, x, k, batch.keys.data(), quantizer_params);
+    for (size_t i = 0; i < n; i++) {
+        rank_by_quantizer(
+                *index.quantizer, x + i * size_t(index.d), depth, &batch.keys[i * k],
+                &scores[i * k], batch.rankings[i]);
+    }
+    return centroids_of(n * k, batch.keys.data());
 }
 
 } // namespace faiss_tq

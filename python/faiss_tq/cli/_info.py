@@ -66,7 +66,7 @@ def _describe(index: faiss.Index) -> dict[str, Any]:
         estimator = "plain" if index.estimator == faiss_tq.ESTIMATOR_PLAIN else "centred"
         settings = [name for name in setting_names(index) if name not in _TQ_CODE]
         node["code"] = _read(index, _TQ_CODE)
-        node["settings"] = _read(index, (*settings, "adaptive")) | {"estimator": estimator}
+        node["settings"] = _read(index, (*settings, "spill", "adaptive")) | {"estimator": estimator}
     if isinstance(index, faiss_tq.IndexIVFTQ) and index.is_trained:
         node["health"] = asdict(index.health())
     if isinstance(index, faiss.IndexPreTransform):

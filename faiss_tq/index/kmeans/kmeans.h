@@ -1,0 +1,23 @@
+#pragma once
+
+#include <vector>
+
+#include <faiss/IndexIVF.h>
+
+#include <faiss_tq/codec/Codec.h>
+
+namespace faiss_tq {
+
+/// Whether an index has a flat quantizer and the clustering settings that FAISS gave it, so that
+/// nobody has asked for FAISS's own k-means.
+bool takes_fast_kmeans(const faiss::IndexIVF& index);
+
+/** The nlist centroids of n checked vectors, at least as many, in a fraction of FAISS's time.
+ *
+ * Large groups come first, and each is cut into its share of the lists. Lloyd's steps then mend the
+ * borders, comparing a vector only with the centroids near its own.
+ */
+std::vector<float> fast_kmeans(
+        const faiss::IndexIVF& index, const Codec& codec, size_t n, const float* x);
+
+} // namespace faiss_tq

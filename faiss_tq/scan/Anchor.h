@@ -1,0 +1,19 @@
+#pragma once
+
+#include <cmath>
+
+#include <faiss_tq/kernels/Kernel.h>
+
+namespace faiss_tq {
+
+/// The rotated point that a list's codes are relative to.
+struct Anchor {
+    const float* point = nullptr;
+    float norm = 0;
+
+    static Anchor at(const float* point, const Kernel& kernel, size_t padded_d) {
+        return {point, std::sqrt(kernel.dot(point, point, padded_d))};
+    }
+};
+
+} // namespace faiss_tq

@@ -1,0 +1,246 @@
+#include <faiss_tq/scan/ListScan.h>
+
+#include <limits>
+#include <numeric>
+
+#include <faiss_tq/scan/cutoff.h>
+
+namespace faiss_tq {
+
+namespace {
+
+constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
+constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
+constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
+// Shared tables save a fixed time for each list, and their wider margin costs some for each code.
+constexpr size_t kShortList = 2 * kPageRows;
+constexpr uint8_t kUnasked = 2;
+
+} // namespace
+
+void ListScan::open(
+        const ScanContext& context, Corpus& corpus, uint32_t list_no, const uint8_t* next) {
+    context_ = &context;
+    corpus_ = &corpus;
+    list_no_ = list_no;
+    next_ = next;
+    list_ = &corpus.open(list_no);
+    guests_ = corpus.guests(list_no);
+    size_ = list_->size() + (guests_ ? guests_->size() : 0);
+    if (size_ == 0) {
+        return;
+    }
+    if (corpus.filtered) {
+        verdicts_.assign(list_->size(), kUnasked);
+    }
+    anchor_ = corpus.anchor(list_no);
+    summary_ = {0, false};
+    if (context.codec.inner_product && context.settings.cascade) {
+        summary_ = list_->summary();
+        summary_.longest = std::max(summary_.longest, guests_ ? guests_->summary().longest : 0);
+    }
+}
+
+// The guests' pages are numbered after the list's own.
+ListScan::RunPage ListScan::page_at(size_t page_no) const {
+    const bool of_guests = page_no >= list_->page_count();
+    const CodeList& owner = of_guests ? *guests_ : *list_;
+    page_no -= of_guests ? list_->page_count() : 0;
+    return {owner.page(page_no), of_guests, page_no * kPageRows, owner.page_rows(page_no)};
+}
+
+size_t ListScan::rows_for(const Lane& lane, const RunPage& page) const {
+    const size_t before = page.first + (page.of_guests ? list_->size() : 0);
+    return std::min(page.rows, lane.rows - std::min(lane.rows, before));
+}
+
+void ListScan::scan(const Visitor* visitors, size_t count, ScanStats& stats) {
+    if (size_ == 0) {
+        return;
+    }
+    const bool shares = summary_.orthogonal && size_ <= kShortList;
+    size_t rows = 0;
+    for (size_t i = 0; i < count; i++) {
+        Lane& lane = lanes_[i];
+        static_cast<Visitor&>(lane) = visitors[i];
+        lane.rows = std::min(lane.rows, size_);
+        lane.query.prepare(*context_, lane.rotated, anchor_, shares ? lane.shared : nullptr);
+        rows = std::max(rows, lane.rows);
+        stats.lists++;
+        stats.codes += lane.rows;
+    }
+    const size_t own_rows = std::min(rows, list_->size());
+    const size_t pages =
+            (round_up(own_rows, kPageRows) + rows - own_rows + kPageRows - 1) / kPageRows;
+    for (size_t first = 0; first < pages; first += kRunPages) {
+        const size_t end = std::min(first + kRunPages, pages);
+        run_.clear();
+        for (size_t page_no = first; page_no < end; page_no++) {
+            run_.push_back(page_at(page_no));
+        }
+        if (context_->settings.cascade) {
+            first_pass(count, end < pages ? page_at(end).page.signs : next_);
+        }
+        for (Lane* lane = lanes_; lane < lanes_ + count; lane++) {
+            if (!context_->settings.cascade) {
+                pick_all(*lane);
+            }
+            second_pass(*lane, stats);
+            queue_guests(*lane);
+        }
+    }
+}
+
+void ListScan::first_pass(size_t lanes, const uint8_t* following) {
+    const Kernel& kernel = context_->kernel;
+    const uint8_t* tables[kQueryGroup];
+    for (size_t i = 0; i < lanes; i++) {
+        lanes_[i].query.aim(lanes_[i].results->limit(), summary_.longest);
+        tables[i] = lanes_[i].query.tables();
+        lanes_[i].codes = lanes_[i].count = 0;
+    }
+    for (size_t slot = 0; slot < run_.size(); slot++) {
+        const RunPage& part = run_[slot];
+        const Page& page = part.page;
+        // A lone query that can rule rows out by their sums reads few of their scalars.
+        if (lanes > 1 || lanes_[0].query.terms().least_sum == 0) {
+            prefetch(page.norms, part.rows * sizeof(float));
+            prefetch(page.alongs, context_->codec.inner_product ? part.rows * sizeof(uint16_t) : 0);
+        }
+        const uint8_t* next = slot + 1 < run_.size() ? run_[slot + 1].page.signs : following;
+        kernel.agreement(
+                page.signs, (part.rows + kBlockRows - 1) / kBlockRows, page.layout.sign_bytes,
+                tables, lanes, sums_, next ? next : page.signs);
+        for (size_t i = 0; i < lanes; i++) {
+            Lane& lane = lanes_[i];
+            const size_t count = kernel.bounds(
+                    sums_[i], page.norms, page.alongs, rows_for(lane, part), lane.query.terms(),
+                    lane.results->limit(), lane.bounds + slot * kPageRows,
+                    uint32_t(slot * kPageRows), lane.picked + lane.count);
+            prefetch_survivors(lane, part, count);
+            lane.count += count;
+            lane.codes += part.of_guests ? 0 : count;
+        }
+    }
+}
+
+void ListScan::prefetch_survivors(const Lane& lane, const RunPage& part, size_t count) const {
+    const uint32_t* picked = lane.picked + lane.count;
+    if (part.of_guests) {
+        for (size_t i = 0; i < std::min(count, kPrefetchRows); i++) {
+            __builtin_prefetch(guests_->id_address(part.first + picked[i] % kPageRows));
+        }
+    } else if (lane.count + count <= kPrefetchRows && !corpus_->filtered) {
+        for (size_t i = 0; i < count; i++) {
+            part.page.prefetch_second_pass(picked[i] % kPageRows);
+        }
+    }
+}
+
+void ListScan::pick_all(Lane& lane) const {
+    lane.codes = lane.count = 0;
+    for (size_t slot = 0; slot < run_.size(); slot++) {
+        const size_t rows = rows_for(lane, run_[slot]);
+        std::fill_n(lane.bounds + slot * kPageRows, rows, kBelowAll);
+        std::iota(lane.picked + lane.count, lane.picked + lane.count + rows, slot * kPageRows);
+        lane.count += rows;
+        lane.codes += run_[slot].of_guests ? 0 : rows;
+    }
+}
+
+// Returns how many codes are left to score. From here on, bounds[i] belongs to picked[i] for those.
+// The queries of a stop share the selector's answers.
+size_t ListScan::keep_wanted(Lane& lane) {
+    size_t kept = 0;
+    for (size_t i = 0; i < lane.codes; i++) {
+        const uint32_t row = lane.picked[kept] = lane.picked[i];
+        lane.bounds[kept] = lane.bounds[row];
+        if (corpus_->filtered) {
+            uint8_t& verdict = verdicts_[offset_of(row)];
+            if (verdict == kUnasked) {
+                verdict = corpus_->admits(list_->id(offset_of(row)));
+            }
+            if (!verdict) {
+                continue;
+            }
+        }
+        kept += !(lane.guests && lane.guests->has_scored({list_no_, offset_of(row)}));
+    }
+    return kept;
+}
+
+void ListScan::second_pass(Lane& lane, ScanStats& stats) {
+    const size_t wanted = keep_wanted(lane);
+    if (wanted == 0) {
+        return;
+    }
+    lane.query.finish(*context_);
+    const Kernel& kernel = context_->kernel;
+    lane.max_admitted_bound = kBelowAll;
+    size_t count = wanted, few = std::max<size_t>(lane.results->k(), 4);
+    if (count / 3 <= few || !context_->settings.cascade) {
+        std::iota(chosen_, chosen_ + count, 0);
+        score(lane, count, lane.codes <= kPrefetchRows && !corpus_->filtered, stats);
+        return;
+    }
+    // Among many survivors the best few go first: they tighten the limit, which drops most others.
+    for (float scored = kBelowAll; count / 3 > few; few *= 3) {
+        const float cut = std::min(cutoff(lane.bounds, wanted, few, minima_), lane.bar());
+        score(lane, kernel.select(lane.bounds, wanted, scored, cut, chosen_), false, stats);
+        scored = std::max(scored, cut);
+        count = kernel.select(lane.bounds, wanted, scored, lane.bar(), chosen_);
+    }
+    score(lane, count, false, stats);
+}
+
+void ListScan::score(Lane& lane, size_t count, bool prefetched, ScanStats& stats) {
+    const Codec& codec = context_->codec;
+    for (size_t next = 0, fetched = prefetched ? count : 0; next < count;) {
+        const float bar = lane.bar();
+        for (; fetched < std::min(count, next + kPrefetchRows); fetched++) {
+            if (lane.bounds[chosen_[fetched]] <= bar) {
+                const uint32_t row = lane.picked[chosen_[fetched]];
+                run_[row / kPageRows].page.prefetch_second_pass(row % kPageRows);
+            }
+        }
+
+        uint32_t group[kScoreGroup];
+        size_t n = 0;
+        for (; next < count && n < kScoreGroup; next++) {
+            group[n] = chosen_[next];
+            n += !(lane.bounds[group[n]] > bar);
+        }
+        RowBits bits[kScoreGroup];
+        for (size_t i = 0; i < n; i++) {
+            const uint32_t row = lane.picked[group[i]];
+            bits[i] = run_[row / kPageRows].page.bits(row % kPageRows);
+            __builtin_prefetch(list_->id_address(offset_of(row)));
+        }
+        int64_t dots[kScoreGroup];
+        context_->kernel.level_dots(
+                bits, n, lane.query.integers(), codec.layout.padded_d, codec.integer_levels(),
+                codec.layout.magnitude_bits, dots);
+        stats.rescored += n;
+
+        for (size_t i = 0; i < n; i++) {
+            const uint32_t row = lane.picked[group[i]];
+            if (offer_code(
+                        *context_, *corpus_, lane.query, *list_, run_[row / kPageRows].page,
+                        {list_no_, offset_of(row)}, dots[i], *lane.results)) {
+                lane.max_admitted_bound = std::max(lane.max_admitted_bound, lane.bounds[group[i]]);
+                stats.updates++;
+            }
+        }
+    }
+}
+
+void ListScan::queue_guests(Lane& lane) const {
+    for (size_t i = lane.codes; i < lane.count; i++) {
+        const uint32_t row = lane.picked[i];
+        if (!(lane.bounds[row] > lane.results->limit())) {
+            lane.guests->push(lane.bounds[row], Place::unpack(guests_->id(offset_of(row))));
+        }
+    }
+}
+
+} // namespace faiss_tq
