@@ -38,7 +38,7 @@ struct FlatCorpus final : Corpus {
         return index.codes;
     }
     const CodeList* peek(size_t) const override {
-        return nullptr;
+        return &index.codes;
     }
     Anchor anchor(size_t) const override {
         return {index.codec->origin(), 0};

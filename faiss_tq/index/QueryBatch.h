@@ -28,7 +28,6 @@ class QueryBatch {
 
     AlignedVector<float> rotated;
     std::vector<uint8_t> accepted;
-    std::vector<faiss::idx_t> keys; ///< scratch, for the lists to probe
     std::vector<Ranking> rankings;
     std::vector<Results> results;
     Scan scan;

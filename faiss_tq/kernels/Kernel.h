@@ -79,8 +79,8 @@ struct Kernel {
     uint32_t (*tables)(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* out);
 
     /// The first pass: sums[q][row] adds up the entries of tables[q] that the row's signs pick, for
-    /// 1 to kQueryGroup queries and all rows of 1 to 8 blocks. It prefetches as many bytes from
-    /// `next` on as it reads; `next` may point anywhere.
+    /// 1 to kQueryGroup queries and all rows of 1 to 8 blocks. As it reads block i, it prefetches a
+    /// block from ahead[i], which may point anywhere.
     void (*agreement)(
             const uint8_t* signs,
             size_t blocks,
@@ -88,11 +88,11 @@ struct Kernel {
             const uint8_t* const* tables,
             size_t queries,
             uint16_t (*sums)[kPageRows],
-            const uint8_t* next);
+            const uint8_t* const* ahead);
 
     /// Writes the bounds of `rows` codes, and `first + row` of each one that is at most `limit` to
-    /// `picked`, in order. Returns how many. `norms` are floats and `alongs` are finite binary16.
-    /// It may read and write up to the end of the last block.
+    /// `picked`, in order, unless that is null. Returns how many. `norms` are floats and `alongs`
+    /// are finite binary16. It may read and write up to the end of the last block.
     size_t (*bounds)(
             const uint16_t* sums,
             const uint8_t* norms,

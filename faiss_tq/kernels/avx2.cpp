@@ -147,26 +147,40 @@ void agree_tile(
         const uint8_t* const* tables,
         uint16_t (*sums)[kPageRows],
         size_t row,
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
+    constexpr size_t kSpanBytes = kSumSpan / 8;
     const __m256i nibble = _mm256_set1_epi8(15);
-    for (size_t begin = 0; begin < sign_bytes; begin += kSumSpan / 8) {
-        const size_t end = begin + kSumSpan / 8 < sign_bytes ? begin + kSumSpan / 8 : sign_bytes;
+    const uint8_t* const next[2] = {ahead[0], ahead[Blocks - 1]};
+    for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
         Bytes spans[Queries][Blocks] = {};
-        for (size_t b = begin; b < end; b++) {
+        auto look_up = [&](size_t i) __attribute__((always_inline)) {
+            const size_t b = begin + i;
             __m256i low[Blocks], high[Blocks];
             for (size_t k = 0; k < Blocks; k++) {
-                const __m256i bytes = load256(signs + (k * sign_bytes + b) * kBlockRows);
+                __m256i bytes = load256(signs + (k * sign_bytes + b) * kBlockRows);
+                asm("" : "+x"(bytes)); // GCC would load them twice
                 low[k] = _mm256_and_si256(bytes, nibble);
                 high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
             }
-            __builtin_prefetch(next + b * Blocks * kBlockRows);
+            __builtin_prefetch(next[i % 2] + (b - i % 2) * kBlockRows);
             for (size_t q = 0; q < Queries; q++) {
                 for (size_t half = 0; half < 2; half++) {
                     const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);
                     for (size_t k = 0; k < Blocks; k++) {
                         spans[q][k] += Bytes(_mm256_shuffle_epi8(table, half ? high[k] : low[k]));
+                        asm("" : "+x"(spans[q][k])); // and would save the adds up, on the stack
                     }
                 }
+            }
+        };
+        if (begin + kSpanBytes <= sign_bytes) {
+#pragma GCC unroll 8
+            for (size_t i = 0; i < kSpanBytes; i++) {
+                look_up(i);
+            }
+        } else {
+            for (size_t i = 0; begin + i < sign_bytes; i++) {
+                look_up(i);
             }
         }
         for (size_t q = 0; q < Queries; q++) {
@@ -193,13 +207,15 @@ void agree_page(
         size_t sign_bytes,
         const uint8_t* const* tables,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     for (size_t row = 0; row < blocks * kBlockRows; row += 2 * kBlockRows) {
         const size_t at = row * sign_bytes;
         if (row + kBlockRows < blocks * kBlockRows) {
-            agree_tile<Queries, 2>(signs + at, sign_bytes, tables, sums, row, next + at);
+            agree_tile<Queries, 2>(
+                    signs + at, sign_bytes, tables, sums, row, ahead + row / kBlockRows);
         } else {
-            agree_tile<Queries, 1>(signs + at, sign_bytes, tables, sums, row, next + at);
+            agree_tile<Queries, 1>(
+                    signs + at, sign_bytes, tables, sums, row, ahead + row / kBlockRows);
         }
     }
 }
@@ -211,10 +227,10 @@ void agreement(
         const uint8_t* const* tables,
         size_t queries,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     static constexpr decltype(&agree_page<1>) kByQueries[kQueryGroup] = {
             agree_page<1>, agree_page<2>, agree_page<3>, agree_page<4>};
-    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
+    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, ahead);
 }
 
 // For each mask of 8 lanes, the numbers of the lanes that are set, a byte each.
@@ -276,8 +292,10 @@ size_t bounds(
         factor += t.inner_product ? _mm256_cvtph_ps(load128(alongs + 2 * i)) * t.per_along : norm;
         const __m256 bound = t.base + norm * factor;
         _mm256_storeu_ps(out + i, bound);
-        const __m256 passed = _mm256_cmp_ps(bound, _mm256_set1_ps(limit), _CMP_LE_OQ);
-        count += pick(passed, rows - i, first + uint32_t(i), picked + count);
+        if (picked != nullptr) {
+            const __m256 passed = _mm256_cmp_ps(bound, _mm256_set1_ps(limit), _CMP_LE_OQ);
+            count += pick(passed, rows - i, first + uint32_t(i), picked + count);
+        }
     }
     return count;
 }
@@ -353,19 +371,6 @@ __m256i unpack_magnitudes<4>(const uint8_t* bytes) {
             _mm256_or_si256(words, _mm256_slli_epi16(words, 4)), _mm256_set1_epi8(15));
 }
 
-// Looks bytes up in 2^Bits entries: vpshufb takes the low four bits, and blends take the others.
-template <int Bits>
-__m256i look_up(const __m256i* tables, __m256i index) {
-    if constexpr (Bits <= 4) {
-        return _mm256_shuffle_epi8(tables[0], index);
-    } else {
-        return _mm256_blendv_epi8(
-                look_up<Bits - 1>(tables, index),
-                look_up<Bits - 1>(tables + (1 << (Bits - 5)), index),
-                _mm256_slli_epi16(index, 8 - Bits));
-    }
-}
-
 template <int Bits>
 void level_dots_of(
         const RowBits* rows,
@@ -376,12 +381,18 @@ void level_dots_of(
         int64_t* out) {
     constexpr int kTables = Bits <= 4 ? 1 : 1 << (Bits - 4);
     constexpr size_t kSafeSpan = 256; // 32 products a lane cannot overflow it
-    __m256i low[kTables], high[kTables];
+    // vpshufb takes an index's low four bits, and gives 0 for a negative one. So table t is looked
+    // up at the index less 16 t, and holds what takes table t - 1 to it, by exclusive or.
+    __m128i low[kTables], high[kTables];
     for (int t = 0; t < kTables; t++) {
-        const __m256i a = load_twice(levels + 16 * t), b = load_twice(levels + 16 * t + 8);
-        const __m256i byte = _mm256_set1_epi16(255);
-        low[t] = _mm256_packus_epi16(_mm256_and_si256(a, byte), _mm256_and_si256(b, byte));
-        high[t] = _mm256_packus_epi16(_mm256_srli_epi16(a, 8), _mm256_srli_epi16(b, 8));
+        __m128i a = load128(levels + 16 * t), b = load128(levels + 16 * t + 8);
+        if (t > 0) {
+            a ^= load128(levels + 16 * t - 16);
+            b ^= load128(levels + 16 * t - 8);
+        }
+        const __m128i byte = _mm_set1_epi16(255);
+        low[t] = _mm_packus_epi16(a & byte, b & byte);
+        high[t] = _mm_packus_epi16(_mm_srli_epi16(a, 8), _mm_srli_epi16(b, 8));
     }
     for (size_t row = 0; row < n; row++) {
         const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
@@ -394,7 +405,16 @@ void level_dots_of(
                 if constexpr (Bits > 0) {
                     index = unpack_magnitudes<Bits>(magnitudes);
                 }
-                const __m256i lo = look_up<Bits>(low, index), hi = look_up<Bits>(high, index);
+                __m256i lo = _mm256_setzero_si256(), hi = lo;
+                if constexpr (kTables > 2) {
+                    asm("" : "+m"(low), "+m"(high)); // too many for the registers
+                }
+                for (int t = 0; t < kTables; t++) {
+                    lo ^= _mm256_shuffle_epi8(load_twice(low + t), index);
+                    hi ^= _mm256_shuffle_epi8(load_twice(high + t), index);
+                    index = _mm256_sub_epi8(index, _mm256_set1_epi8(16));
+                    asm("" : "+x"(index)); // GCC would keep a constant for each t
+                }
                 const __m256i words[2] = {
                         _mm256_unpacklo_epi8(lo, hi), _mm256_unpackhi_epi8(lo, hi)};
                 for (size_t half = 0; half < 2; half++, signs += 2 * kBlockRows) {

@@ -152,7 +152,7 @@ void agree_tile(
         const uint8_t* const* tables,
         uint16_t (*sums)[kPageRows],
         size_t row,
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     constexpr size_t kRegisters = (Blocks + 1) / 2;
     const size_t block_bytes = sign_bytes * kBlockRows;
     const __m512i nibble = _mm512_set1_epi8(15);
@@ -169,7 +169,8 @@ void agree_tile(
                 }
                 low[r] = _mm512_and_si512(bytes, nibble);
                 high[r] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
-                __builtin_prefetch(next + (b * Blocks + 2 * r) * kBlockRows);
+                __builtin_prefetch(
+                        ahead[2 * r + (Blocks > 1 ? b % 2 : 0)] + b / 2 * 2 * kBlockRows);
             }
             for (size_t q = 0; q < Queries; q++) {
                 const __m512i low_table = load_four_times(tables[q] + b * kTableBytes);
@@ -197,17 +198,17 @@ void agree_page(
         size_t sign_bytes,
         const uint8_t* const* tables,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     for (size_t block = 0; block < blocks;) {
         const size_t row = block * kBlockRows, at = row * sign_bytes;
         if (block + 4 <= blocks) {
-            agree_tile<Queries, 4>(signs + at, sign_bytes, tables, sums, row, next + at);
+            agree_tile<Queries, 4>(signs + at, sign_bytes, tables, sums, row, ahead + block);
             block += 4;
         } else if (block + 2 <= blocks) {
-            agree_tile<Queries, 2>(signs + at, sign_bytes, tables, sums, row, next + at);
+            agree_tile<Queries, 2>(signs + at, sign_bytes, tables, sums, row, ahead + block);
             block += 2;
         } else {
-            agree_tile<Queries, 1>(signs + at, sign_bytes, tables, sums, row, next + at);
+            agree_tile<Queries, 1>(signs + at, sign_bytes, tables, sums, row, ahead + block);
             block += 1;
         }
     }
@@ -220,10 +221,10 @@ void agreement(
         const uint8_t* const* tables,
         size_t queries,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     static constexpr decltype(&agree_page<1>) kByQueries[kQueryGroup] = {
             agree_page<1>, agree_page<2>, agree_page<3>, agree_page<4>};
-    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
+    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, ahead);
 }
 
 // Writes `first + lane` for each lane of the mask, with no branch. It compresses in a register and
@@ -270,7 +271,7 @@ size_t bounds(
         _mm512_storeu_ps(out + i, bound);
         const __mmask16 mask =
                 _mm512_mask_cmp_ps_mask(live, bound, _mm512_set1_ps(limit), _CMP_LE_OQ);
-        count += pick(mask, first + i, picked + count);
+        count += picked ? pick(mask, first + i, picked + count) : 0;
     }
     return count;
 }

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <sys/mman.h>
+
 #include <cstddef>
 #include <cstdint>
 #include <new>
@@ -8,6 +10,14 @@
 namespace faiss_tq {
 
 constexpr size_t kCacheLine = 64;
+constexpr size_t kHugePage = size_t(2) << 20;
+
+/// For the whole huge pages in a range that starts on one.
+inline void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+    madvise(data, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+}
 
 inline void prefetch(const void* data, size_t bytes) {
     const auto begin = reinterpret_cast<uintptr_t>(data);
@@ -26,11 +36,18 @@ struct LineAllocator {
     template <class U>
     LineAllocator(const LineAllocator<U>&) {}
 
-    T* allocate(size_t n) {
-        return static_cast<T*>(::operator new(n * sizeof(T), std::align_val_t(kCacheLine)));
+    static std::align_val_t alignment(size_t n) {
+        return std::align_val_t(n * sizeof(T) < kHugePage ? kCacheLine : kHugePage);
     }
-    void deallocate(T* data, size_t) {
-        ::operator delete(data, std::align_val_t(kCacheLine));
+    T* allocate(size_t n) {
+        void* data = ::operator new(n * sizeof(T), alignment(n));
+        if (n * sizeof(T) >= kHugePage) {
+            ask_for_huge_pages(data, n * sizeof(T));
+        }
+        return static_cast<T*>(data);
+    }
+    void deallocate(T* data, size_t n) {
+        ::operator delete(data, alignment(n));
     }
     bool operator==(const LineAllocator&) const {
         return true;

@@ -95,14 +95,15 @@ void agree_page(
         size_t sign_bytes,
         const uint8_t* const* tables,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     for (size_t row = 0; row < blocks * kBlockRows; row += kBlockRows) {
+        const uint8_t* next = ahead[row / kBlockRows];
         uint16x8_t totals[Queries][4] = {};
         for (size_t b = 0; b < sign_bytes;) {
             const size_t end = std::min(b + kSumSpan / 8, sign_bytes);
             uint8x16_t spans[Queries][2] = {};
-            for (; b < end; b++, signs += kBlockRows, next += kBlockRows) {
-                __builtin_prefetch(next);
+            for (; b < end; b++, signs += kBlockRows) {
+                __builtin_prefetch(next + b * kBlockRows);
                 for (size_t half = 0; half < 2; half++) {
                     const uint8x16_t bytes = vld1q_u8(signs + 16 * half);
                     for (size_t q = 0; q < Queries; q++) {
@@ -135,10 +136,10 @@ void agreement(
         const uint8_t* const* tables,
         size_t queries,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* next) {
+        const uint8_t* const* ahead) {
     static constexpr decltype(&agree_page<1>) kByQueries[kQueryGroup] = {
             agree_page<1>, agree_page<2>, agree_page<3>, agree_page<4>};
-    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, next);
+    kByQueries[queries - 1](signs, blocks, sign_bytes, tables, sums, ahead);
 }
 
 // Writes `first + i` for each of up to 16 rows, from `begin` and below `end`, whose lane of
@@ -178,6 +179,12 @@ size_t bounds(
         vst1q_f32(out + i, bound);
         return vcleq_f32(bound, vdupq_n_f32(limit));
     };
+    if (picked == nullptr) {
+        for (size_t i = 0; i < rows; i += 4) {
+            within(i);
+        }
+        return 0;
+    }
     uint32_t hopeful = 0; // a bit for each 16 rows
     for (size_t i = 0; i < rows; i += 16) {
         const uint16_t most = vmaxvq_u16(vmaxq_u16(vld1q_u16(sums + i), vld1q_u16(sums + i + 8)));

@@ -102,7 +102,7 @@ void agreement(
         const uint8_t* const* tables,
         size_t queries,
         uint16_t (*sums)[kPageRows],
-        const uint8_t* /*next*/) {
+        const uint8_t* const* /*ahead*/) {
     for (size_t q = 0; q < queries; q++) {
         for (size_t row = 0; row < blocks * kBlockRows; row++) {
             const uint8_t* block = signs + row / kBlockRows * kBlockRows * sign_bytes;
@@ -134,7 +134,7 @@ size_t bounds(
         factor += terms.inner_product ? from_half(element<uint16_t>(alongs, row)) * terms.per_along
                                       : norm;
         out[row] = terms.base + norm * factor;
-        if (out[row] <= limit) {
+        if (picked != nullptr && out[row] <= limit) {
             picked[count++] = first + uint32_t(row);
         }
     }

@@ -16,4 +16,10 @@ struct Anchor {
     }
 };
 
+/// A query's inner product with a point, if routing has worked it out.
+struct KnownProduct {
+    const float* point = nullptr;
+    float value = 0;
+};
+
 } // namespace faiss_tq

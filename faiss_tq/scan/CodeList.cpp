@@ -43,7 +43,7 @@ void CodeList::swap(CodeList& other) noexcept {
     std::swap(pool_, other.pool_);
     summary_ = other.summary_.exchange(summary_);
     std::swap(ids_, other.ids_);
-    std::swap(short_page_, other.short_page_);
+    std::swap(first_page_, other.first_page_);
     std::swap(lender_, other.lender_);
 }
 
@@ -66,11 +66,7 @@ CodeList::Summary CodeList::summary() const {
 }
 
 void CodeList::drop_last_page() noexcept {
-    if (short_page_) {
-        short_page_.reset();
-    } else {
-        pool_->give_back(pages_.back());
-    }
+    pool_->give_back(pages_.back(), page_room(pages_.size() - 1));
     pages_.pop_back();
     room_ = pages_.size() * kPageRows;
 }
@@ -81,20 +77,13 @@ void CodeList::grow_last_page(size_t room) {
     if (pages_.capacity() == page_no) {
         pages_.reserve(2 * page_no + 1);
     }
-    std::unique_ptr<uint8_t[]> storage;
-    uint8_t* data;
-    if (room == kPageRows) {
-        data = pool_->take();
-    } else {
-        storage.reset(new uint8_t[Page::bytes(pool_->layout, room) + kReadSlack + kCacheLine]());
-        data = storage.get() + -reinterpret_cast<uintptr_t>(storage.get()) % kCacheLine;
+    uint8_t* data = pool_->take(room);
+    if (room_ > first) {
+        Page(pool_->layout, data, room).copy_from(page(page_no), size_ - std::min(size_, first));
+        drop_last_page();
     }
-    if (size_ > first) {
-        Page(pool_->layout, data, room).copy_from(page(page_no), size_ - first);
-    }
-    pages_.resize(page_no + 1);
-    pages_[page_no] = data;
-    short_page_ = std::move(storage);
+    pages_.push_back(data);
+    first_page_ = pages_[0];
     room_ = first + room;
 }
 
@@ -202,6 +191,7 @@ void CodeList::borrow(
     CodeList view(pool_);
     view.lender_ = std::move(lender);
     view.size_ = view.room_ = n;
+    view.first_page_ = const_cast<uint8_t*>(pages);
     view.id_data_ = ids;
     view.id_bytes_ = id_bytes;
     for (size_t first = 0; first < n; first += kPageRows) {

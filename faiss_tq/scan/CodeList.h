@@ -14,11 +14,11 @@ namespace faiss_tq {
 
 /** Ids and codes, stored in pages. It takes and hands out row-major codes.
  *
- * Full pages come from a pool. The last page grows on the heap a block at a time, so a short list
- * wastes under a block. A list may instead borrow its bytes; it then copies them before it changes.
+ * Pages come from a pool. The last one grows a block at a time, so a short list wastes under a
+ * block. A list may instead borrow its bytes; it then copies them before it changes.
  * Offsets are the caller's to check.
  */
-class CodeList {
+class alignas(kCacheLine) CodeList {
  public:
     explicit CodeList(std::shared_ptr<PagePool> pool);
     CodeList(CodeList&& other) noexcept;
@@ -38,8 +38,7 @@ class CodeList {
         return std::min(kPageRows, size_ - page_no * kPageRows);
     }
     Page page(size_t page_no) const {
-        return Page(
-                pool_->layout, pages_[page_no], std::min(kPageRows, room_ - page_no * kPageRows));
+        return {pool_->layout, page_no == 0 ? first_page_ : pages_[page_no], page_room(page_no)};
     }
 
     const uint8_t* id_address(size_t offset) const {
@@ -101,20 +100,24 @@ class CodeList {
  private:
     static constexpr Summary kUnknown = {-1, false};
 
+    size_t page_room(size_t page_no) const {
+        return std::min(kPageRows, room_ - page_no * kPageRows);
+    }
     void swap(CodeList& other) noexcept;
     void stop_borrowing();
     void grow_last_page(size_t room);
     void drop_last_page() noexcept;
 
+    // What a scan reads comes first, in one cache line.
     size_t size_ = 0;
     size_t room_ = 0;
-    std::vector<uint8_t*> pages_;
+    uint8_t* first_page_ = nullptr; ///< spares a short list the cache miss of `pages_`
     const uint8_t* id_data_ = nullptr;
     size_t id_bytes_ = 8;
     mutable std::atomic<Summary> summary_{kUnknown};
     std::shared_ptr<PagePool> pool_;
+    std::vector<uint8_t*> pages_;
     std::vector<int64_t> ids_;
-    std::unique_ptr<uint8_t[]> short_page_; ///< holds the last page, if that is not full size
     std::shared_ptr<const void> lender_;
 };
 

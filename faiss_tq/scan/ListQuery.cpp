@@ -31,14 +31,21 @@ double above_zero(double cost, double knee) {
 
 } // namespace
 
-void ListQuery::begin(const ScanContext& context, const float* query, const Anchor& anchor) {
+void ListQuery::begin(
+        const ScanContext& context,
+        const float* query,
+        const Anchor& anchor,
+        KnownProduct product) {
     const CodeLayout& layout = context.codec.layout;
     query_ = query;
     anchor_ = anchor;
     plain_ = context.settings.estimator == ESTIMATOR_PLAIN;
     terms_ = {context.codec.inner_product, 0, 0, 0, 0};
     if (terms_.inner_product && anchor.norm > 0) {
-        terms_.per_along = -context.kernel.dot(query, anchor.point, layout.padded_d) / anchor.norm;
+        if (product.point != anchor.point) {
+            product.value = context.kernel.dot(query, anchor.point, layout.padded_d);
+        }
+        terms_.per_along = -product.value / anchor.norm;
     }
     margin_ = context.settings.cascade_margin / std::sqrt(float(layout.d));
     // With 7 or 8 bits nearly every result is a true neighbour, so each one dropped costs recall.
@@ -49,8 +56,9 @@ void ListQuery::prepare(
         const ScanContext& context,
         const float* query,
         const Anchor& anchor,
+        KnownProduct product,
         SharedTables* shared) {
-    begin(context, query, anchor);
+    begin(context, query, anchor, product);
     if (shared && std::abs(terms_.per_along) < kFarCosine * shared->query_norm) {
         if (!shared->tables.bytes) {
             shared->tables = round(context, 0).tabulate(shared->room);

@@ -57,7 +57,8 @@ class ListQuery {
             const ScanContext& context,
             const float* query,
             const Anchor& anchor,
-            SharedTables* shared = nullptr);
+            KnownProduct product,
+            SharedTables* shared);
 
     /// Makes ready for the second pass. Only a `prepare` with shared tables leaves this to do.
     void finish(const ScanContext& context) {
@@ -68,7 +69,7 @@ class ListQuery {
 
     /// Makes ready for the second pass alone.
     void prepare_second_pass(const ScanContext& context, const float* query, const Anchor& anchor) {
-        begin(context, query, anchor);
+        begin(context, query, anchor, {});
         centre(context, false);
     }
 
@@ -120,7 +121,11 @@ class ListQuery {
     }
 
  private:
-    void begin(const ScanContext& context, const float* query, const Anchor& anchor);
+    void begin(
+            const ScanContext& context,
+            const float* query,
+            const Anchor& anchor,
+            KnownProduct product);
     RoundedQuery round(const ScanContext& context, float weight);
     void centre(const ScanContext& context, bool with_tables);
     float plain_cost(int64_t level_dot, const CodeScalars& scalars) const;

@@ -10,7 +10,7 @@ namespace faiss_tq {
 namespace {
 
 constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
-constexpr size_t kScoreGroup = 8;    // codes scored between two looks at the limit
+constexpr size_t kScoreGroup = 4;    // codes scored between two looks at the limit
 constexpr size_t kPrefetchRows = 32; // survivors on their way from memory at once
 // Shared tables save a fixed time for each list, and their wider margin costs some for each code.
 constexpr size_t kShortList = 2 * kPageRows;
@@ -19,11 +19,11 @@ constexpr uint8_t kUnasked = 2;
 } // namespace
 
 void ListScan::open(
-        const ScanContext& context, Corpus& corpus, uint32_t list_no, const uint8_t* next) {
+        const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead) {
     context_ = &context;
     corpus_ = &corpus;
     list_no_ = list_no;
-    next_ = next;
+    ahead_ = &ahead;
     list_ = &corpus.open(list_no);
     guests_ = corpus.guests(list_no);
     size_ = list_->size() + (guests_ ? guests_->size() : 0);
@@ -64,7 +64,8 @@ void ListScan::scan(const Visitor* visitors, size_t count, ScanStats& stats) {
         Lane& lane = lanes_[i];
         static_cast<Visitor&>(lane) = visitors[i];
         lane.rows = std::min(lane.rows, size_);
-        lane.query.prepare(*context_, lane.rotated, anchor_, shares ? lane.shared : nullptr);
+        lane.query.prepare(
+                *context_, lane.rotated, anchor_, lane.product, shares ? lane.shared : nullptr);
         rows = std::max(rows, lane.rows);
         stats.lists++;
         stats.codes += lane.rows;
@@ -79,7 +80,7 @@ void ListScan::scan(const Visitor* visitors, size_t count, ScanStats& stats) {
             run_.push_back(page_at(page_no));
         }
         if (context_->settings.cascade) {
-            first_pass(count, end < pages ? page_at(end).page.signs : next_);
+            first_pass(count);
         }
         for (Lane* lane = lanes_; lane < lanes_ + count; lane++) {
             if (!context_->settings.cascade) {
@@ -89,9 +90,19 @@ void ListScan::scan(const Visitor* visitors, size_t count, ScanStats& stats) {
             queue_guests(*lane);
         }
     }
+    ahead_ = nullptr;
 }
 
-void ListScan::first_pass(size_t lanes, const uint8_t* following) {
+// A later scan finds a short list in the cache, but not a long one.
+void ListScan::name_blocks_ahead(size_t slot, const uint8_t** blocks) const {
+    const Page& next = run_[std::min(slot + 1, run_.size() - 1)].page;
+    for (size_t row = 0; row < run_[slot].rows; row += kBlockRows) {
+        const uint8_t* block = ahead_ ? ahead_->next_block() : nullptr;
+        *blocks++ = block ? block : next.signs + row * next.layout.sign_bytes;
+    }
+}
+
+void ListScan::first_pass(size_t lanes) {
     const Kernel& kernel = context_->kernel;
     const uint8_t* tables[kQueryGroup];
     for (size_t i = 0; i < lanes; i++) {
@@ -99,18 +110,17 @@ void ListScan::first_pass(size_t lanes, const uint8_t* following) {
         tables[i] = lanes_[i].query.tables();
         lanes_[i].codes = lanes_[i].count = 0;
     }
+    if (ahead_ != nullptr) {
+        ahead_->wants_scalars = lanes > 1 || lanes_[0].query.terms().least_sum == 0;
+    }
     for (size_t slot = 0; slot < run_.size(); slot++) {
         const RunPage& part = run_[slot];
         const Page& page = part.page;
-        // A lone query that can rule rows out by their sums reads few of their scalars.
-        if (lanes > 1 || lanes_[0].query.terms().least_sum == 0) {
-            prefetch(page.norms, part.rows * sizeof(float));
-            prefetch(page.alongs, context_->codec.inner_product ? part.rows * sizeof(uint16_t) : 0);
-        }
-        const uint8_t* next = slot + 1 < run_.size() ? run_[slot + 1].page.signs : following;
+        const uint8_t* ahead[kPageRows / kBlockRows];
+        name_blocks_ahead(slot, ahead);
         kernel.agreement(
                 page.signs, (part.rows + kBlockRows - 1) / kBlockRows, page.layout.sign_bytes,
-                tables, lanes, sums_, next ? next : page.signs);
+                tables, lanes, sums_, ahead);
         for (size_t i = 0; i < lanes; i++) {
             Lane& lane = lanes_[i];
             const size_t count = kernel.bounds(

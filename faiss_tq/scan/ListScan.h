@@ -6,6 +6,7 @@
 #include <vector>
 
 #include <faiss_tq/scan/GuestQueue.h>
+#include <faiss_tq/scan/ReadAhead.h>
 #include <faiss_tq/scan/scoring.h>
 
 namespace faiss_tq {
@@ -16,15 +17,16 @@ struct Visitor {
     Results* results;
     SharedTables* shared; ///< or null
     GuestQueue* guests;   ///< null in a corpus without guests
-    size_t rows;          ///< how many of the list's codes, and then of its guests, count
+    KnownProduct product;
+    size_t rows; ///< how many of the list's codes, and then of its guests, count
 };
 
 /// The cascade over one list: signs first, then all bits for the codes that could still enter the
 /// results. The guests that could are left in their query's queue. It holds only scratch memory.
 class ListScan {
  public:
-    /// `next` is what will be read after this list, to prefetch; or null.
-    void open(const ScanContext& context, Corpus& corpus, uint32_t list_no, const uint8_t* next);
+    /// `ahead` has reached this list, and moves past it with the first scan.
+    void open(const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead);
 
     /// Scans the open list for up to kQueryGroup queries.
     void scan(const Visitor* visitors, size_t count, ScanStats& stats);
@@ -62,7 +64,8 @@ class ListScan {
         return uint32_t(run_[row / kPageRows].first + row % kPageRows);
     }
 
-    void first_pass(size_t lanes, const uint8_t* following);
+    void first_pass(size_t lanes);
+    void name_blocks_ahead(size_t slot, const uint8_t** blocks) const;
     void pick_all(Lane& lane) const;
     void prefetch_survivors(const Lane& lane, const RunPage& page, size_t count) const;
     void second_pass(Lane& lane, ScanStats& stats);
@@ -74,8 +77,8 @@ class ListScan {
     Corpus* corpus_ = nullptr;
     uint32_t list_no_ = 0;
     const CodeList *list_ = nullptr, *guests_ = nullptr;
-    size_t size_ = 0; ///< with the guests
-    const uint8_t* next_ = nullptr;
+    size_t size_ = 0;            ///< with the guests
+    ReadAhead* ahead_ = nullptr; ///< null after the first scan
     Anchor anchor_;
     CodeList::Summary summary_ = {};
 

@@ -42,6 +42,7 @@ Probe Ranking::operator[](size_t rank) const {
 }
 
 void Ranking::assign(size_t n, const int64_t* list_nos, const float* costs, float floor) {
+    centres_ = {};
     keys_.resize(n);
     for (size_t i = 0; i < n; i++) {
         keys_[i] = list_nos[i] < 0 ? key_of(0, Probe::kNone)

@@ -5,6 +5,7 @@
 #include <limits>
 #include <vector>
 
+#include <faiss_tq/scan/Anchor.h>
 #include <faiss_tq/scan/Centres.h>
 
 namespace faiss_tq {
@@ -57,6 +58,15 @@ class Ranking {
 
     /// A rank that `reaches` has vouched for.
     Probe operator[](size_t rank) const;
+
+    /// Whether the costs are exact ones under a metric, and not a caller's.
+    bool is_exact(bool inner_product) const {
+        return centres_.data != nullptr && centres_.inner_product == inner_product;
+    }
+
+    KnownProduct product(Probe probe) const {
+        return {is_exact(true) ? centres_[probe.list_no] : nullptr, 0 - probe.cost};
+    }
 
     /// See `Centres::floor`; that of the nearest centre.
     float floor() const {

@@ -17,6 +17,7 @@ ScanStats Scan::run(
     context_ = &context;
     corpus_ = &corpus;
     queries_ = queries;
+    rankings_ = rankings;
     results_ = results;
     stats_ = {};
     offer_tables(n);
@@ -27,11 +28,9 @@ ScanStats Scan::run(
 
     for (size_t begin = 0, end = 0; begin < rule.nprobe; begin = end) {
         end = rule.round_end(begin);
-        plan_round(n, rankings, rule, begin, end);
-        plan_stops();
-        for (const Stop* stop = stops_.data(); stop->count > 0; stop++) {
-            make_stop(*stop, stop[1]);
-        }
+        plan_round(n, rule, begin, end);
+        sort_round();
+        scan_round();
         // Guests wait for the end, unless there is no limit yet, or the rule counts hits.
         for (size_t i = 0; i < queues; i++) {
             if (end == rule.nprobe || results[i].size() < results[i].k()) {
@@ -42,15 +41,16 @@ ScanStats Scan::run(
     return stats_;
 }
 
-void Scan::plan_round(size_t n, Ranking* rankings, const StopRule& rule, size_t begin, size_t end) {
+void Scan::plan_round(size_t n, const StopRule& rule, size_t begin, size_t end) {
     round_.clear();
     for (size_t i = 0; i < n; i++) {
         for (size_t rank = begin; rank < end && !progress_[i].stopped; rank++) {
             if (const uint32_t rows =
-                        rule.rows(*corpus_, rankings[i], rank, results_[i], progress_[i])) {
-                round_.push_back({rankings[i][rank].list_no, uint32_t(i), rows});
+                        rule.rows(*corpus_, rankings_[i], rank, results_[i], progress_[i])) {
+                const Probe probe = rankings_[i][rank];
+                round_.push_back({probe.list_no, uint32_t(i), rows, probe.cost});
                 if (corpus_->hosts > 0) {
-                    guests_[i].visit(round_.back().list_no);
+                    guests_[i].visit(probe.list_no);
                 }
             }
         }
@@ -72,26 +72,26 @@ void Scan::offer_tables(size_t n) {
     }
 }
 
-void Scan::plan_stops() {
-    sort_round();
-    stops_.clear();
+void Scan::scan_round() {
+    ahead_.lists.clear();
     for (size_t i = 0; i < visits_.size(); i++) {
-        if (i == 0 || visits_[i].list_no != visits_[i - 1].list_no) {
-            const CodeList* list = corpus_->peek(visits_[i].list_no);
-            const CodeList* guests = corpus_->guests(visits_[i].list_no);
-            prefetch(list, list ? sizeof(CodeList) : 0);
-            prefetch(guests, guests ? sizeof(CodeList) : 0);
-            stops_.push_back({i, 0, list});
-        }
-        stops_.back().count++;
-    }
-    // In a loop of their own, so that the cache misses overlap.
-    for (Stop& stop : stops_) {
-        if (stop.list != nullptr && stop.list->size() > 0) {
-            stop.head = stop.list->page(0).signs;
+        if (const uint32_t list_no = visits_[i].list_no;
+            i == 0 || list_no != visits_[i - 1].list_no) {
+            for (const CodeList* list : {corpus_->peek(list_no), corpus_->guests(list_no)}) {
+                __builtin_prefetch(list);
+                ahead_.lists.push_back(list);
+            }
         }
     }
-    stops_.push_back({visits_.size(), 0, nullptr});
+    ahead_.wants_scalars = true;
+    ahead_.wants_alongs = context_->codec.inner_product;
+    ahead_.start(context_->codec.layout);
+    for (size_t first = 0, end = 0; first < visits_.size(); first = end) {
+        while (end < visits_.size() && visits_[end].list_no == visits_[first].list_no) {
+            end++;
+        }
+        scan_list(&visits_[first], end - first);
+    }
 }
 
 void Scan::sort_round() {
@@ -117,21 +117,23 @@ void Scan::sort_round() {
     }
 }
 
-void Scan::make_stop(const Stop& stop, const Stop& next) {
-    const Visit* visits = &visits_[stop.first];
+void Scan::scan_list(const Visit* visits, size_t n) {
     const size_t query_bytes = context_->codec.layout.padded_d * sizeof(float);
-    list_scan_.open(*context_, *corpus_, visits->list_no, next.head);
-    for (size_t done = 0; done < stop.count; done += kQueryGroup) {
-        const size_t count = std::min(kQueryGroup, stop.count - done);
+    list_scan_.open(*context_, *corpus_, visits->list_no, ahead_);
+    for (size_t done = 0; done < n; done += kQueryGroup) {
+        const size_t count = std::min(kQueryGroup, n - done);
         Visitor visitors[kQueryGroup];
         for (size_t i = 0; i < count; i++) {
             const size_t query_no = visits[done + i].query_no;
             visitors[i] = {
-                    query(query_no), &results_[query_no],
+                    query(query_no),
+                    &results_[query_no],
                     shared_.empty() ? nullptr : &shared_[query_no],
-                    corpus_->hosts > 0 ? &guests_[query_no] : nullptr, visits[done + i].rows};
+                    corpus_->hosts > 0 ? &guests_[query_no] : nullptr,
+                    rankings_[query_no].product({visits->list_no, visits[done + i].cost}),
+                    visits[done + i].rows};
         }
-        for (size_t i = done + count; i < std::min(stop.count, done + count + kQueryGroup); i++) {
+        for (size_t i = done + count; i < std::min(n, done + count + kQueryGroup); i++) {
             prefetch(query(visits[i].query_no), query_bytes);
             __builtin_prefetch(&results_[visits[i].query_no]);
         }

@@ -32,20 +32,14 @@ class Scan {
  private:
     struct Visit {
         uint32_t list_no, query_no, rows;
-    };
-
-    /// The visits of one round to one list.
-    struct Stop {
-        size_t first, count;
-        const CodeList* list;          ///< null unless it can be had for free
-        const uint8_t* head = nullptr; ///< the signs of its first page
+        float cost;
     };
 
     void offer_tables(size_t n);
-    void plan_round(size_t n, Ranking* rankings, const StopRule& rule, size_t begin, size_t end);
-    void plan_stops();
+    void plan_round(size_t n, const StopRule& rule, size_t begin, size_t end);
     void sort_round();
-    void make_stop(const Stop& stop, const Stop& next);
+    void scan_round();
+    void scan_list(const Visit* visits, size_t n);
     void score_guests(size_t query_no);
 
     const float* query(size_t query_no) const {
@@ -55,6 +49,7 @@ class Scan {
     const ScanContext* context_ = nullptr;
     Corpus* corpus_ = nullptr;
     const float* queries_ = nullptr;
+    Ranking* rankings_ = nullptr;
     Results* results_ = nullptr;
     ScanStats stats_;
 
@@ -66,7 +61,7 @@ class Scan {
     AlignedVector<uint8_t> shared_room_;
     std::vector<Visit> round_, visits_; ///< by query, and by list
     std::vector<uint32_t> starts_;
-    std::vector<Stop> stops_; ///< in the order of the scan, and then an empty one
+    ReadAhead ahead_;
     GuestQueue::Scratch guest_scratch_;
     ListScan list_scan_;
 };

@@ -99,14 +99,18 @@ void SignRouter::rank(
             const Page codes = page(first);
             const size_t rows = std::min(kPageRows, centres_.size - first);
             alignas(kCacheLine) uint16_t sums[kQueryGroup][kPageRows];
-            uint32_t unused[kBlockRows];
+            const uint8_t* ahead[kPageRows / kBlockRows];
+            for (size_t block = 0; block < kPageRows / kBlockRows; block++) {
+                ahead[block] = codes.signs + kPageRows * layout_.code_size +
+                               block * kBlockRows * layout_.sign_bytes;
+            }
             kernel.agreement(
                     codes.signs, (rows + kBlockRows - 1) / kBlockRows, layout_.sign_bytes, tables,
-                    count, sums, codes.signs + kPageRows * layout_.code_size);
+                    count, sums, ahead);
             for (size_t i = 0; i < count; i++) {
                 kernel.bounds(
-                        sums[i], codes.norms, codes.alongs, rows, group[i].terms, NAN,
-                        &group[i].bounds[first], 0, unused);
+                        sums[i], codes.norms, codes.alongs, rows, group[i].terms, 0,
+                        &group[i].bounds[first], 0, nullptr);
             }
         }
         for (size_t i = 0; i < count; i++) {

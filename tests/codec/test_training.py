@@ -62,6 +62,13 @@ def test_no_list_stays_empty(shape, nlist, metric):
     assert filled_lists(trained(x, nlist, metric), x) == nlist
 
 
+def test_many_lists_are_found_by_region_and_fit_as_well():
+    x = gaussian(40_000, 8, 1)
+    ours, stock = trained(x, 5000), trained(x, 5000, code="Flat", min_points_per_centroid=1)
+    assert filled_lists(ours, x) == 5000
+    assert ours.quantizer.search(x, 1)[0].mean() < 1.01 * stock.quantizer.search(x, 1)[0].mean()
+
+
 @both_metrics
 @pytest.mark.parametrize("value", [0, 1])
 def test_it_copes_with_fewer_different_vectors_than_lists(value, metric):

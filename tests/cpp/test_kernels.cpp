@@ -156,7 +156,8 @@ TEST_CASE("agreement matches the scalar kernel, for every count of blocks and of
             const Fenced<uint16_t> sums(queries * kPageRows, trial);
             kernel.agreement(
                     signs, blocks, sign_bytes, tables.data(), queries,
-                    reinterpret_cast<uint16_t (*)[kPageRows]>(&sums[0]), signs + 4096);
+                    reinterpret_cast<uint16_t (*)[kPageRows]>(&sums[0]),
+                    std::vector<const uint8_t*>(blocks, signs + 4096).data());
             return Output() << sums.all();
         });
     }

@@ -31,19 +31,19 @@ ListsCorpus::ListsCorpus(
     hosts = own_ ? own_->guests.lists.size() : 0;
 }
 
-void ListsCorpus::announce(QueryBatch& batch, size_t ranks) const {
+void ListsCorpus::announce(size_t n, Ranking* rankings, size_t ranks) const {
     if (own_ != nullptr) {
         return;
     }
-    batch.keys.clear();
-    for (size_t i = 0; i < batch.results.size(); i++) {
-        Ranking& ranking = batch.rankings[i];
+    std::vector<faiss::idx_t> keys;
+    for (size_t i = 0; i < n; i++) {
+        Ranking& ranking = rankings[i];
         for (size_t rank = 0; rank < ranks && ranking.reaches(rank); rank++) {
             const uint32_t list_no = ranking[rank].list_no;
-            batch.keys.push_back(list_no == Probe::kNone ? -1 : faiss::idx_t(list_no));
+            keys.push_back(list_no == Probe::kNone ? -1 : faiss::idx_t(list_no));
         }
     }
-    partition_.index.invlists->prefetch_lists(batch.keys.data(), int(batch.keys.size()));
+    partition_.index.invlists->prefetch_lists(keys.data(), int(keys.size()));
 }
 
 const CodeList& ListsCorpus::open(size_t list_no) {

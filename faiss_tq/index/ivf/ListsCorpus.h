@@ -18,7 +18,7 @@ class ListsCorpus final : public Corpus {
             const faiss::SearchParametersIVF* params);
 
     /// Lets lists of another kind fetch those of the first ranks ahead of the scan.
-    void announce(QueryBatch& batch, size_t ranks) const;
+    void announce(size_t n, Ranking* rankings, size_t ranks) const;
 
     const CodeList& open(size_t list_no) override;
     const CodeList* peek(size_t list_no) const override;

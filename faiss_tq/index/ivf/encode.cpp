@@ -30,7 +30,7 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
     const size_t code_size = codec.layout.code_size;
     Rows rows = blank_rows(codec, n);
     rows.guests = GuestMaker::blank(codec, n, size_t(partition.spill()) - 1);
-    const size_t choices = rows.guests.width > 0 ? GuestMaker::choices(partition) : 0;
+    const bool spills = rows.guests.width > 0;
     rows.copies.resize(partition.cells().empty() ? 0 : n);
     if (assigned != nullptr) {
         std::copy_n(assigned, n, rows.lists.begin());
@@ -46,20 +46,22 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
             codec.rotate(x + (first + i) * d, &rotated[i * padded_d]);
         }
         idx_t* lists = &rows.lists[first];
-        auto route = [&](size_t k, idx_t* out) {
-            return partition.nearest_lists(count, x + first * d, rotated.data(), k, out);
-        };
-        std::vector<idx_t> nearest(count * choices);
-        auto current = choices > 0 ? route(choices, nearest.data()) : nullptr;
+        std::vector<Ranking> rankings(spills ? count : 0);
+        std::shared_ptr<const Centroids> current;
+        if (spills) {
+            current = partition.rank_lists(
+                    count, x + first * d, rotated.data(), GuestMaker::depth(partition),
+                    rankings.data());
+        }
         if (assigned != nullptr) {
             current = partition.centroids_of(count, lists);
-        } else if (current && current->router) {
+        } else if (spills && current->router) {
             for (size_t i = 0; i < count; i++) {
-                lists[i] = nearest[i * choices];
+                lists[i] = rankings[i].reaches(0) ? idx_t(rankings[i][0].list_no) : -1;
             }
         } else {
             // An inexact quantizer may find another first list when it is asked for more.
-            current = route(1, lists);
+            current = partition.nearest_lists(count, x + first * d, rotated.data(), lists);
         }
         GuestMaker guests(partition, *current);
         for (size_t i = first; i < first + count; i++) {
@@ -77,9 +79,8 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
             codec.encode(
                     vector, anchor, held ? Scaling::held : scaling_of(partition.index),
                     &rows.codes[i * code_size]);
-            if (choices > 0) {
-                guests.make(
-                        vector, list_no, &nearest[(i - first) * choices], choices, rows.guests, i);
+            if (spills) {
+                guests.make(vector, list_no, rankings[i - first], rows.guests, i);
             }
         }
     });

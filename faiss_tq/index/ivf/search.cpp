@@ -122,8 +122,8 @@ struct ListSearch {
             }
         } else {
             current = partition.rank_lists(
-                    batch, x, rule.depth(), context.settings,
-                    params ? params->quantizer_params : nullptr);
+                    n, x, batch.rotated.data(), rule.depth(), batch.rankings.data(),
+                    context.settings, params ? params->quantizer_params : nullptr);
         }
         for (size_t i = 0; i < n; i++) {
             if (!batch.accepted[i]) {
@@ -132,7 +132,7 @@ struct ListSearch {
         }
         ListsCorpus corpus(partition, *current, params);
         if (keys == nullptr) {
-            corpus.announce(batch, rule.depth().first);
+            corpus.announce(n, batch.rankings.data(), rule.depth().first);
         }
         const double routed = milliseconds();
 

@@ -1,6 +1,7 @@
 #include <faiss_tq/index/ivf/spill.h>
 
 #include <algorithm>
+#include <cmath>
 #include <string>
 
 #include <faiss/impl/AuxIndexStructures.h>
@@ -28,25 +29,24 @@ template <class Read>
 GuestRows guests_from_codes(const Partition& partition, size_t n, size_t width, const Read& read) {
     const Codec& codec = partition.codec;
     const size_t d = codec.layout.d, padded_d = codec.layout.padded_d;
-    const size_t k = GuestMaker::choices(partition);
     GuestRows rows = GuestMaker::blank(codec, n, width);
     const auto current = partition.all_centroids();
     parallel_slices(n, 64, [&](size_t first, size_t count) {
         std::vector<float> rotated(count * padded_d), x(current->router ? 0 : count * d);
-        std::vector<idx_t> homes(count), nearest(count * k);
+        std::vector<idx_t> homes(count);
+        std::vector<Ranking> nearest(count);
         for (size_t i = 0; i < count; i++) {
             homes[i] = read(first + i, *current, &rotated[i * padded_d]);
             if (!x.empty()) {
                 codec.rotation.invert(&rotated[i * padded_d], &x[i * d]);
             }
         }
-        partition.nearest_lists(count, x.data(), rotated.data(), k, nearest.data());
+        partition.rank_lists(
+                count, x.data(), rotated.data(), GuestMaker::depth(partition), nearest.data());
         GuestMaker maker(partition, *current);
         for (size_t i = 0; i < count; i++) {
             if (homes[i] >= 0) {
-                maker.make(
-                        &rotated[i * padded_d], size_t(homes[i]), &nearest[i * k], k, rows,
-                        first + i);
+                maker.make(&rotated[i * padded_d], size_t(homes[i]), nearest[i], rows, first + i);
             }
         }
     });
@@ -85,8 +85,9 @@ std::vector<Place> all_places(const TQInvertedLists& lists) {
 
 } // namespace
 
-size_t GuestMaker::choices(const Partition& partition) {
-    return std::min(kChoices, partition.index.nlist);
+Depth GuestMaker::depth(const Partition& partition) {
+    const size_t choices = std::min(kChoices, partition.index.nlist);
+    return {choices, choices};
 }
 
 GuestRows GuestMaker::blank(const Codec& codec, size_t n, size_t width) {
@@ -97,60 +98,72 @@ GuestRows GuestMaker::blank(const Codec& codec, size_t n, size_t width) {
 GuestMaker::GuestMaker(const Partition& partition, const Centroids& current)
     : partition_(partition),
       centroids_(current),
-      kernel_(active_kernel()),
-      residual_(partition.codec.layout.padded_d) {}
+      centres_{
+              &active_kernel(), partition.codec.layout.padded_d, partition.codec.inner_product,
+              partition.index.nlist, current[0]} {}
 
-GuestMaker::Choice GuestMaker::choice_of(const float* vector, size_t list_no) const {
-    const size_t padded_d = residual_.size();
-    const float* centroid = centroids_[list_no];
-    if (!partition_.codec.inner_product) {
-        const float size = kernel_.distance(vector, centroid, padded_d);
-        return {list_no, 1, size, size};
+// Under inner product, the loss leaves out the squared vector, which is the same for all.
+GuestMaker::Choice GuestMaker::choice_of(size_t list_no, float cost) const {
+    if (!centres_.inner_product) {
+        return {list_no, 1, cost};
     }
-    // Less the squared vector, which is the same for all.
-    const float norm = centroids_.norm(list_no);
-    const float along = norm > 0 ? kernel_.dot(vector, centroid, padded_d) / norm : 0;
-    return {list_no, norm > 0 ? along / norm : 0, -along * along, -along * std::abs(along)};
+    const float norm = centroids_.norm(list_no), along = norm > 0 ? -cost / norm : 0;
+    return {list_no, norm > 0 ? along / norm : 0, -along * std::abs(along)};
+}
+
+void GuestMaker::note_direction(
+        const float* vector, const Choice& chosen, Direction& direction) const {
+    const Kernel& kernel = *centres_.kernel;
+    AlignedVector<float>& unit = direction.unit;
+    unit.resize(centres_.padded_d);
+    const float size =
+            kernel.subtract(
+                          vector, chosen.weight, centres_[chosen.list_no], unit.size(), unit.data())
+                    .norm2;
+    const float scale = size > 0 ? 1 / std::sqrt(size) : 0;
+    std::for_each(unit.begin(), unit.end(), [&](float& value) { value *= scale; });
+    direction.of_vector = kernel.dot(unit.data(), vector, unit.size());
+}
+
+// Losses only grow, so a choice that is behind already needs no more work.
+GuestMaker::Choice GuestMaker::take_best(size_t directions) {
+    auto best = choices_.end();
+    for (auto choice = choices_.begin(); choice != choices_.end(); ++choice) {
+        auto leads = [&] { return best == choices_.end() || choice->loss < best->loss; };
+        while (choice->compared < directions && leads()) {
+            const Direction& direction = directions_[choice->compared++];
+            const float of_centroid = centres_.kernel->dot(
+                    direction.unit.data(), centres_[choice->list_no], centres_.padded_d);
+            const float overlap = direction.of_vector - choice->weight * of_centroid;
+            choice->loss += kOverlapWeight * overlap * overlap;
+        }
+        best = leads() ? choice : best;
+    }
+    const Choice taken = *best;
+    choices_.erase(best);
+    return taken;
 }
 
 void GuestMaker::make(
-        const float* vector,
-        size_t home,
-        const idx_t* nearest,
-        size_t n,
-        GuestRows& rows,
-        size_t row) {
+        const float* vector, size_t home, Ranking& nearest, GuestRows& rows, size_t row) {
     const Codec& codec = partition_.codec;
-    const size_t padded_d = residual_.size(), code_size = codec.layout.of_signs().code_size;
+    const bool exact = nearest.is_exact(codec.inner_product);
     choices_.clear();
-    for (size_t i = 0; i < n; i++) {
-        if (nearest[i] >= 0 && size_t(nearest[i]) != home) {
-            choices_.push_back(choice_of(vector, size_t(nearest[i])));
+    for (size_t rank = 0; nearest.reaches(rank); rank++) {
+        if (const auto [list_no, cost] = nearest[rank];
+            list_no != Probe::kNone && list_no != home) {
+            choices_.push_back(choice_of(list_no, exact ? cost : centres_.cost(vector, list_no)));
         }
     }
-    Choice last = choice_of(vector, home);
-    for (size_t slot = row * rows.width; slot < (row + 1) * rows.width && !choices_.empty();
-         slot++) {
-        const float size = kernel_.subtract(
-                                          vector, last.weight, centroids_[last.list_no], padded_d,
-                                          residual_.data())
-                                   .norm2;
-        const float own = kernel_.dot(residual_.data(), vector, padded_d);
-        for (size_t i = 0; size > 0 && i < choices_.size(); i++) {
-            Choice& other = choices_[i];
-            const float overlap = own - other.weight * kernel_.dot(
-                                                               residual_.data(),
-                                                               centroids_[other.list_no], padded_d);
-            other.loss += kOverlapWeight * overlap * (overlap / size);
-        }
-        const auto best = std::min_element(
-                choices_.begin(), choices_.end(),
-                [](Choice a, Choice b) { return a.loss < b.loss; });
-        last = *best;
-        choices_.erase(best);
+    Choice last = choice_of(home, centres_.cost(vector, home));
+    for (size_t i = 0; i < rows.width && !choices_.empty(); i++) {
+        note_direction(vector, last, directions_[i]);
+        last = take_best(i + 1);
+        const size_t slot = row * rows.width + i;
         rows.lists[slot] = idx_t(last.list_no);
         codec.encode_signs(
-                vector, partition_.anchor(centroids_, last.list_no), &rows.codes[slot * code_size]);
+                vector, partition_.anchor(centroids_, last.list_no),
+                &rows.codes[slot * codec.layout.of_signs().code_size]);
     }
 }
 

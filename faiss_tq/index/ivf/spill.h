@@ -9,37 +9,39 @@ namespace faiss_tq {
 class GuestMaker {
  public:
     /// How many of a vector's nearest lists to choose among.
-    static size_t choices(const Partition& partition);
+    static Depth depth(const Partition& partition);
 
     /// Slots for n vectors, all empty.
     static GuestRows blank(const Codec& codec, size_t n, size_t width);
 
     GuestMaker(const Partition& partition, const Centroids& current);
 
-    /// Fills one row, given a rotated vector, its home list and its n nearest lists.
-    void make(
-            const float* vector,
-            size_t home,
-            const faiss::idx_t* nearest,
-            size_t n,
-            GuestRows& rows,
-            size_t row);
+    /// Fills one row, given a rotated vector, its home list and its nearest lists.
+    void make(const float* vector, size_t home, Ranking& nearest, GuestRows& rows, size_t row);
 
  private:
     struct Choice {
         size_t list_no;
         float weight; ///< of its centroid in the vector; the rest is the residual there
-        float size;   ///< the squared residual
         float loss;
+        size_t compared = 0; ///< how many of the residuals that were chosen the loss counts
     };
 
-    Choice choice_of(const float* vector, size_t list_no) const;
+    /// A residual that was chosen, at unit length.
+    struct Direction {
+        AlignedVector<float> unit;
+        float of_vector; ///< the vector's component along it
+    };
+
+    Choice choice_of(size_t list_no, float cost) const;
+    void note_direction(const float* vector, const Choice& chosen, Direction& direction) const;
+    Choice take_best(size_t directions);
 
     const Partition& partition_;
     const Centroids& centroids_;
-    const Kernel& kernel_;
+    const Centres centres_; ///< the same, by the metric of the codes
     std::vector<Choice> choices_;
-    AlignedVector<float> residual_;
+    Direction directions_[kMaxSpill - 1];
 };
 
 /// Gives rows that came without guests theirs, from their codes.

@@ -5,24 +5,24 @@
 #include <numeric>
 #include <tuple>
 
-#include <faiss_tq/index/kmeans/Lloyd.h>
+#include <faiss_tq/index/kmeans/Clusters.h>
+#include <faiss_tq/index/kmeans/Shortlists.h>
 #include <faiss_tq/index/parallel.h>
 #include <faiss_tq/index/partition/Centroids.h>
-#include <faiss_tq/kernels/dispatch.h>
+#include <faiss_tq/scan/Router.h>
 
 namespace faiss_tq {
 
 namespace {
 
-int knob(const char* n, int v) {
-    return getenv(n) ? atoi(getenv(n)) : v;
-}
-// A step costs the same for any number of centres up to a tile, so a group aims to fill most of
-// one.
-constexpr size_t kListsPerGroup = kTileCentres * 3 / 4;
-constexpr size_t kSamplePerGroup = 256;
-const int kPlainSteps = knob("TQ_P", 15), kStepsInGroups = knob("TQ_G", 4),
-          kMendingSteps = knob("TQ_M", 6);
+// In the steps marked, each point looks for its nearest centres anew. They move most early on.
+constexpr bool kLooks[] = {true, false, true, false, false, true, false, false, false};
+// A centre mostly goes on the way that it went, so stepping past the mean saves steps. From 2 on it
+// would swing for ever.
+constexpr float kStride = 1.8f;
+// A point looks among at most so many centres, around its region of about so many, so that the time
+// for a point does not grow with nlist.
+constexpr size_t kMostInSight = 4096, kCentresPerRegion = 512;
 
 // Older releases of FAISS lack this field.
 template <class Parameters>
@@ -42,55 +42,77 @@ auto fields_of(const faiss::ClusteringParameters& cp) {
             super_kmeans(cp, 0), cp.init_method, cp.afkmc2_chain_length, cp.early_stop_threshold);
 }
 
-// Labels for k clusters, none of which crosses the border of a large group.
-std::vector<uint32_t> cluster_in_groups(
-        const Points& points, size_t k, bool inner_product, std::mt19937_64& random) {
-    const size_t n = points.size(), count = k / kListsPerGroup;
-    const std::vector<size_t> drawn = draw_sample(n, std::min(n, count * kSamplePerGroup), random);
-    const Points sample = pick(points, Group(drawn.begin(), drawn.end()));
-    Lloyd coarse(sample, count, inner_product, random());
-    coarse.step_among_all(kPlainSteps);
-    std::vector<uint32_t> labels = nearest_centres(
-            {&active_kernel(), points.width, inner_product, count, coarse.centres()[0]}, points);
-    std::vector<Group> groups(count);
-    for (size_t point = 0; point < n; point++) {
-        groups[labels[point]].push_back(uint32_t(point));
-    }
+Group up_to(size_t n) {
+    Group numbers(n);
+    std::iota(numbers.begin(), numbers.end(), 0);
+    return numbers;
+}
 
-    // Each group gets its share of the lists. One whose share rounds to none joins a list of the
-    // next, until the borders are mended.
-    std::vector<size_t> first_list = {0};
-    for (size_t group = 0, before = 0; group < count; group++) {
-        before += groups[group].size();
-        first_list.push_back(before * k / n);
+Clusters run_kmeans(const Codec& codec, const Points& points, size_t k, uint64_t seed);
+
+void look_by_region(
+        const Codec& codec,
+        const Points& points,
+        const Clusters& clusters,
+        uint64_t seed,
+        Shortlists& shortlists) {
+    const Points& centres = clusters.centres();
+    const Points regions =
+            run_kmeans(codec, centres, centres.size() / kCentresPerRegion, seed).centres();
+    shortlists.renew(up_to(points.size()), clusters.view(regions), up_to(regions.size()));
+    const std::vector<uint32_t> region_of = shortlists.firsts();
+    std::vector<Group> members(regions.size());
+    for (size_t point = 0; point < points.size(); point++) {
+        members[region_of[point]].push_back(uint32_t(point));
     }
-    const uint64_t seed = random();
-    parallel_slices(count, 1, [&](size_t group, size_t) {
-        const Group& members = groups[group];
-        std::vector<uint32_t> parts(members.size(), 0);
-        if (const size_t lists = first_list[group + 1] - first_list[group]; lists > 1) {
-            const Points own = pick(points, members);
-            Lloyd fine(own, lists, inner_product, seed + group);
-            fine.step_among_all(kStepsInGroups);
-            parts = fine.labels();
+    const Router router(clusters.view(centres));
+    std::vector<int64_t> near(kMostInSight);
+    for (size_t region = 0; region < regions.size(); region++) {
+        router.nearest(1, regions[region], near.size(), near.data());
+        const Group in_sight(near.begin(), near.end());
+        shortlists.renew(members[region], clusters.view(pick(centres, in_sight)), in_sight);
+    }
+}
+
+Clusters run_kmeans(const Codec& codec, const Points& points, size_t k, uint64_t seed) {
+    Clusters clusters(points, k, codec.inner_product, seed);
+    const Centres centres = clusters.view(clusters.centres());
+    Shortlists shortlists(points, codec.layout.d, k);
+    constexpr size_t kSteps = std::size(kLooks);
+    for (size_t step = 0; step < kSteps; step++) {
+        if (kLooks[step] && k > kMostInSight) {
+            look_by_region(codec, points, clusters, seed, shortlists);
+        } else if (kLooks[step]) {
+            shortlists.renew(up_to(points.size()), centres, up_to(k));
         }
-        for (size_t i = 0; i < members.size(); i++) {
-            labels[members[i]] = uint32_t(first_list[group] + parts[i]);
+        // Its own centre may have been out of sight, or have just been put on the point.
+        for (size_t point = 0; point < points.size(); point++) {
+            if (const uint32_t own = clusters.label(point); own != Clusters::kNone) {
+                shortlists.include(point, own);
+            }
         }
-    });
-    return labels;
+        // The last step starts from true means, and ends on them.
+        clusters.adopt(
+                kLooks[step] && k <= kMostInSight ? shortlists.firsts()
+                                                  : shortlists.nearest(centres),
+                step == 0 || step + 2 >= kSteps ? 1 : kStride);
+    }
+    return clusters;
 }
 
 // From the vectors as they came, which spares the centroids the rounding of two rotations.
 std::vector<float> means_of(
-        const Lloyd& lloyd, const Codec& codec, const float* x, const std::vector<size_t>& rows) {
+        const Clusters& clusters,
+        const Codec& codec,
+        const float* x,
+        const std::vector<size_t>& rows) {
     const size_t d = codec.layout.d;
-    const std::vector<Group> groups = lloyd.groups();
+    const std::vector<Group> groups = clusters.groups();
     std::vector<float> centroids(groups.size() * d);
     parallel_slices(groups.size(), 1, [&](size_t list_no, size_t) {
         float* centroid = &centroids[list_no * d];
         if (groups[list_no].empty()) {
-            codec.rotation.invert(lloyd.centres()[list_no], centroid);
+            codec.rotation.invert(clusters.centres()[list_no], centroid);
             return;
         }
         std::vector<double> sum(d, 0.0);
@@ -133,14 +155,7 @@ std::vector<float> fast_kmeans(
         }
     });
 
-    Lloyd lloyd(points, k, codec.inner_product, random());
-    if (k <= 2 * kTileCentres) {
-        lloyd.step_among_all(kPlainSteps);
-    } else {
-        lloyd.adopt(cluster_in_groups(points, k, codec.inner_product, random));
-        lloyd.step_among_neighbours(kMendingSteps);
-    }
-    return means_of(lloyd, codec, x, rows);
+    return means_of(run_kmeans(codec, points, k, random()), codec, x, rows);
 }
 
 } // namespace faiss_tq

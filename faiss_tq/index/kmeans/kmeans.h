@@ -14,8 +14,8 @@ bool takes_fast_kmeans(const faiss::IndexIVF& index);
 
 /** The nlist centroids of n checked vectors, at least as many, in a fraction of FAISS's time.
  *
- * Large groups come first, and each is cut into its share of the lists. Lloyd's steps then mend the
- * borders, comparing a vector only with the centroids near its own.
+ * It starts as FAISS does, from some of the vectors. But in most of Lloyd's steps a vector chooses
+ * only from its shortlist, and the few steps that renew those go through a router.
  */
 std::vector<float> fast_kmeans(
         const faiss::IndexIVF& index, const Codec& codec, size_t n, const float* x);

@@ -5,9 +5,9 @@
 
 #include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexLock.h>
-#include <faiss_tq/index/QueryBatch.h>
 #include <faiss_tq/index/partition/Centroids.h>
 #include <faiss_tq/index/partition/Change.h>
+#include <faiss_tq/scan/Ranking.h>
 
 namespace faiss_tq {
 
@@ -76,16 +76,18 @@ class Partition {
 
     /// How many lists a search visits: at most nlist, and a steady share of an adaptive index.
     size_t lists_to_probe(size_t asked) const;
-    /// Writes the k nearest lists of n vectors, given both as they came and rotated.
+    /// Writes the nearest list of n vectors, given both as they came and rotated.
     std::shared_ptr<const Centroids> nearest_lists(
-            size_t n, const float* x, const float* rotated, size_t k, idx_t* list_nos) const;
-    /// Starts the rankings of a batch, whose queries came as `x`. They refer to the centroids.
+            size_t n, const float* x, const float* rotated, idx_t* list_nos) const;
+    /// Starts their rankings, which refer to `rotated` and to the centroids.
     std::shared_ptr<const Centroids> rank_lists(
-            QueryBatch& batch,
+            size_t n,
             const float* x,
+            const float* rotated,
             Depth depth,
-            const ScanSettings& settings,
-            const faiss::SearchParameters* quantizer_params) const;
+            Ranking* rankings,
+            const ScanSettings& settings = {},
+            const faiss::SearchParameters* quantizer_params = nullptr) const;
     /// Centroids that are right for n lists, or for all.
     std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;
     std::shared_ptr<const Centroids> all_centroids() const;

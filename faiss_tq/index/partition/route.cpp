@@ -70,54 +70,55 @@ std::shared_ptr<const Centroids> Partition::all_centroids() const {
 }
 
 std::shared_ptr<const Centroids> Partition::nearest_lists(
-        size_t n, const float* x, const float* rotated, size_t k, idx_t* list_nos) const {
+        size_t n, const float* x, const float* rotated, idx_t* list_nos) const {
     std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
     while (seen->router) {
-        seen->router->nearest(n, rotated, k, list_nos);
-        auto confirmed = centroids_.confirm(index, codec, seen, n, list_nos, k);
+        seen->router->nearest(n, rotated, 1, list_nos);
+        auto confirmed = centroids_.confirm(index, codec, seen, n, list_nos);
         if (confirmed == seen) {
             return seen;
         }
         seen = std::move(confirmed);
     }
-    ask_quantizer(*this, n, x, k, list_nos, nullptr);
-    return centroids_of(n * k, list_nos);
+    ask_quantizer(*this, n, x, 1, list_nos, nullptr);
+    return centroids_of(n, list_nos);
 }
 
 std::shared_ptr<const Centroids> Partition::rank_lists(
-        QueryBatch& batch,
+        size_t n,
         const float* x,
+        const float* rotated,
         Depth depth,
+        Ranking* rankings,
         const ScanSettings& settings,
         const faiss::SearchParameters* quantizer_params) const {
-    const size_t n = batch.results.size(), k = depth.most;
+    const size_t k = depth.most;
+    std::vector<idx_t> keys(n);
     std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
     while (seen->router && quantizer_params == nullptr) {
         // Where a good part of the centroids is wanted, the signs rule out too few.
         if (seen->sign_router && settings.cascade && 4 * depth.first <= index.nlist) {
-            seen->sign_router->rank(
-                    n, batch.rotated.data(), depth, settings.cascade_margin, batch.rankings.data());
+            seen->sign_router->rank(n, rotated, depth, settings.cascade_margin, rankings);
         } else {
-            seen->router->rank(n, batch.rotated.data(), depth, batch.rankings.data());
+            seen->router->rank(n, rotated, depth, rankings);
         }
-        batch.keys.resize(n);
         for (size_t i = 0; i < n; i++) {
-            batch.keys[i] = batch.rankings[i].reaches(0) ? idx_t(batch.rankings[i][0].list_no) : -1;
+            keys[i] = rankings[i].reaches(0) ? idx_t(rankings[i][0].list_no) : -1;
         }
-        auto confirmed = centroids_.confirm(index, codec, seen, n, batch.keys.data());
+        auto confirmed = centroids_.confirm(index, codec, seen, n, keys.data());
         if (confirmed == seen) {
             return seen;
         }
         seen = std::move(confirmed);
     }
-    batch.keys.resize(n * k);
-    std::vector<float> scores = ask_quantizer(*this, n, x, k, batch.keys.data(), quantizer_params);
+    keys.resize(n * k);
+    std::vector<float> scores = ask_quantizer(*this, n, x, k, keys.data(), quantizer_params);
     for (size_t i = 0; i < n; i++) {
         rank_by_quantizer(
-                *index.quantizer, x + i * size_t(index.d), depth, &batch.keys[i * k],
-                &scores[i * k], batch.rankings[i]);
+                *index.quantizer, x + i * size_t(index.d), depth, &keys[i * k], &scores[i * k],
+                rankings[i]);
     }
-    return centroids_of(n * k, batch.keys.data());
+    return centroids_of(n * k, keys.data());
 }
 
 } // namespace faiss_tq
