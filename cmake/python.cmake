@@ -11,7 +11,7 @@ if(NOT layouts)
   list(REMOVE_DUPLICATES layouts)
 endif()
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule NumPy)
 find_program(SWIG_EXECUTABLE swig REQUIRED)
 
 set(binding ${PROJECT_SOURCE_DIR}/python/binding)
@@ -39,6 +39,7 @@ foreach(layout ${layouts})
   add_dependencies(${target} faiss_tq_wrapper)
   faiss_tq_use_declarations(${target} ${layout})
   target_include_directories(${target} PRIVATE ${binding})
+  target_include_directories(${target} SYSTEM PRIVATE ${Python_NumPy_INCLUDE_DIRS})
   target_compile_definitions(${target} PRIVATE Py_LIMITED_API=0x030b0000)
   target_link_libraries(${target} PRIVATE
     faiss_tq_core faiss_placeholder Python::SABIModule Threads::Threads ${CMAKE_DL_LIBS})

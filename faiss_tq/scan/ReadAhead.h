@@ -24,9 +24,11 @@ class ReadAhead {
         list_ = page_no_ = left_ = 0;
         block_bytes_ = kBlockRows * layout.sign_bytes;
         for (size_t lead = 0; lead < kLeadBytes; lead += block_bytes_) {
-            if (const uint8_t* block = next_block()) {
-                prefetch(block, block_bytes_);
+            const uint8_t* block = next_block();
+            if (block == nullptr) {
+                break;
             }
+            prefetch(block, block_bytes_);
         }
     }
 

@@ -15,8 +15,8 @@ namespace {
 /// The memory of a Python array, held for as long as this lives.
 class ArrayView {
  public:
-    ArrayView(PyObject* array, int flags)
-        : valid_(PyObject_GetBuffer(array, &view_, flags | PyBUF_STRIDES) == 0) {
+    explicit ArrayView(PyObject* array)
+        : valid_(PyObject_GetBuffer(array, &view_, PyBUF_FORMAT | PyBUF_STRIDES) == 0) {
         if (!valid_) {
             PyErr_Clear();
         }
@@ -28,26 +28,14 @@ class ArrayView {
         }
     }
 
-    template <class T>
-    bool is_matrix_of() const {
-        return valid_ && view_.ndim == 2 && view_.itemsize == sizeof(T) &&
-               PyBuffer_IsContiguous(&view_, 'C');
+    /// NumPy writes "f" only for aligned floats in the machine's byte order.
+    bool holds_vectors(faiss::idx_t n, int d) const {
+        return valid_ && view_.ndim == 2 && PyBuffer_IsContiguous(&view_, 'C') &&
+               std::strcmp(view_.format, "f") == 0 && view_.shape[0] == n && view_.shape[1] == d;
     }
 
-    /// Needs PyBUF_FORMAT. NumPy writes "f" only for aligned floats in the machine's byte order.
-    bool holds_vectors(int d) const {
-        return is_matrix_of<float>() && std::strcmp(view_.format, "f") == 0 && columns() == d;
-    }
-
-    Py_ssize_t rows() const {
-        return view_.shape[0];
-    }
-    Py_ssize_t columns() const {
-        return view_.shape[1];
-    }
-    template <class T>
-    T* data() const {
-        return static_cast<T*>(view_.buf);
+    const void* data() const {
+        return view_.buf;
     }
 
  private:
@@ -68,11 +56,11 @@ class CallbackSource : public VectorSource {
                 PyBytes_FromStringAndSize(reinterpret_cast<const char*>(ids), n * sizeof(*ids)));
         const Reference array =
                 checked(PyObject_CallFunctionObjArgs(callback_, bytes.get(), nullptr));
-        const ArrayView rows(array.get(), PyBUF_FORMAT);
-        if (!rows.holds_vectors(d_) || rows.rows() != n) {
+        const ArrayView rows(array.get());
+        if (!rows.holds_vectors(n, d_)) {
             throw faiss::FaissException("the source did not return one float32 vector an id");
         }
-        std::memcpy(x, rows.data<float>(), n * d_ * sizeof(float));
+        std::memcpy(x, rows.data(), n * d_ * sizeof(float));
     }
 
  private:
@@ -81,25 +69,6 @@ class CallbackSource : public VectorSource {
 };
 
 } // namespace
-
-bool search(
-        const faiss::Index* index,
-        PyObject* x,
-        PyObject* distances,
-        PyObject* labels,
-        const faiss::SearchParameters* params) {
-    const ArrayView queries(x, PyBUF_FORMAT);
-    const ArrayView scores(distances, PyBUF_WRITABLE), ids(labels, PyBUF_WRITABLE);
-    if (!queries.holds_vectors(index->d) || !scores.is_matrix_of<float>() ||
-        !ids.is_matrix_of<faiss::idx_t>()) {
-        return false;
-    }
-    const WithoutGil released;
-    index->search(
-            queries.rows(), queries.data<float>(), ids.columns(), scores.data<float>(),
-            ids.data<faiss::idx_t>(), params);
-    return true;
-}
 
 void refresh(faiss::Index* index, size_t nlist, PyObject* fetch, PyObject* progress) {
     const CallbackSource source(fetch, index->d);

@@ -8,15 +8,6 @@
 
 namespace faiss_tq::python {
 
-/// Searches into `distances` and `labels`, new arrays of shape (n, k). Returns false, having done
-/// nothing, unless `x` is an aligned, C-contiguous float32 array of shape (n, d).
-bool search(
-        const faiss::Index* index,
-        PyObject* x,
-        PyObject* distances,
-        PyObject* labels,
-        const faiss::SearchParameters* params);
-
 /// `fetch` maps the bytes of n int64 ids to n float32 rows. It and `progress` may be None.
 void refresh(faiss::Index* index, size_t nlist, PyObject* fetch, PyObject* progress);
 

@@ -15,6 +15,7 @@
 #include "interpreter.h"
 #include "members.h"
 #include "openmp.h"
+#include "search.h"
 #include "settings.h"
 %}
 
@@ -105,5 +106,27 @@ struct ExactLinks;
     }
 }
 
+// SWIG tells a pointer of another module by the name of its type, which takes a microsecond. A
+// pointer of the same kind as the last one is taken as it is.
+%typemap(in) const faiss::Index* searched {
+    static PyTypeObject* known_class = nullptr;
+    static swig_type_info* known_type = nullptr;
+    const auto* pointer = reinterpret_cast<SwigPyObject*>($input);
+    if (Py_TYPE($input) == known_class && pointer->ty == known_type) {
+        $1 = static_cast<faiss::Index*>(pointer->ptr);
+    } else {
+        void* converted = nullptr;
+        if (!SWIG_IsOK(SWIG_ConvertPtr($input, &converted, $descriptor, SWIG_POINTER_NO_NULL))) {
+            SWIG_exception_fail(SWIG_TypeError, "search needs an index");
+        }
+        $1 = static_cast<faiss::Index*>(converted);
+        if (SwigPyObject_Check($input) && pointer->ptr == converted) {
+            known_class = Py_TYPE($input);
+            known_type = pointer->ty;
+        }
+    }
+}
+
 %include "calls.h"
+%include "search.h"
 %include "settings.h"

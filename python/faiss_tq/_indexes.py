@@ -14,8 +14,6 @@ from faiss_tq._dimension import check_dimension, checks_dimension
 from faiss_tq._settings import _ScanSettings, whole, with_settings
 from faiss_tq._sources import Source, fetcher
 
-_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
-
 
 @dataclass(frozen=True)
 class Health:
@@ -67,12 +65,9 @@ class _TQIndex(_ScanSettings):
         with fewer than k results. Takes FAISS's options: ``params``, and ``D`` and ``I`` to fill.
         """
         # The usual call skips FAISS's wrapper, which costs a lone query some microseconds.
-        usual = not args and (not options or options.keys() == {"params"})
-        if usual and type(x) is np.ndarray and x.ndim == 2 and k > 0:
-            shape = len(x), k
-            distances, labels = np.empty(shape, _FLOAT32), np.empty(shape, _INT64)
-            if _native.search(self.this, x, distances, labels, options.get("params")):
-                return distances, labels
+        if not args and (not options or options.keys() == {"params"}):
+            if found := _native.search(self.this, x, k, options.get("params")):
+                return found
         check_dimension(x, self.d)
         return super().search(x, k, *args, **options)  # type: ignore[misc, no-any-return]
 

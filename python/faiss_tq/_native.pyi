@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from faiss import IDSelector, Index, InvertedLists, IOReader, IOWriter, SearchParameters
+from faiss import IDSelector, Index, InvertedLists, IOReader, IOWriter
 from numpy.typing import NDArray
 
 def index_factory(d: int, description: str, metric: int, own_invlists: bool, /) -> Any: ...
@@ -51,13 +51,8 @@ def permute_invlists(lists: InvertedLists, permutation: Any, /) -> None: ...
 def link_exact_sources(root: Index, /) -> object: ...
 def cut_links(links: object, /) -> None: ...
 def search(
-    index: object,
-    x: NDArray[Any],
-    distances: NDArray[np.float32],
-    labels: NDArray[np.int64],
-    params: SearchParameters | None,
-    /,
-) -> bool: ...
+    index: object, x: object, k: object, params: object, /
+) -> tuple[NDArray[np.float32], NDArray[np.int64]] | None: ...
 def refresh(
     index: Index,
     nlist: int,

@@ -42,7 +42,10 @@ class Partition {
 
     /// `invlists` if they are in the scan's layout, and otherwise null.
     const TQInvertedLists* own_lists() const {
-        return dynamic_cast<const TQInvertedLists*>(index.invlists);
+        const faiss::InvertedLists* lists = index.invlists;
+        const bool usual = lists != nullptr && &typeid(*lists) == &typeid(TQInvertedLists);
+        return usual ? static_cast<const TQInvertedLists*>(lists)
+                     : dynamic_cast<const TQInvertedLists*>(lists);
     }
     int spill() const {
         const TQInvertedLists* own = own_lists();
@@ -117,7 +120,7 @@ class Partition {
     void apply(Clearing& clearing);
 
     TQInvertedLists* writable_lists() {
-        return dynamic_cast<TQInvertedLists*>(fields_.invlists);
+        return const_cast<TQInvertedLists*>(own_lists());
     }
     size_t append_entry(const Addition& addition, size_t row);
     void append_rows(Addition& addition);
