@@ -101,6 +101,16 @@ struct CodeLayout {
     void set_scalars(uint8_t* code, const CodeScalars& scalars) const {
         std::memcpy(code + sign_bytes + magnitude_bytes, &scalars, sizeof(scalars));
     }
+
+    /// Copy a code's signs and scalars out to, or in from, a code in the layout `of_signs`.
+    void get_signs(const uint8_t* code, uint8_t* signs) const {
+        std::memcpy(signs, code, sign_bytes);
+        of_signs().set_scalars(signs, scalars(code));
+    }
+    void set_signs(uint8_t* code, const uint8_t* signs) const {
+        std::memcpy(code, signs, sign_bytes);
+        set_scalars(code, of_signs().scalars(signs));
+    }
 };
 
 } // namespace faiss_tq

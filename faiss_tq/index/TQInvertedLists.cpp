@@ -45,19 +45,27 @@ size_t TQInvertedLists::list_size(size_t list_no) const {
     return checked(list_no).size();
 }
 
+void TQInvertedLists::get_code(size_t list_no, size_t offset, uint8_t* code) const {
+    if (const SharedAnchor* first = lists[list_no].get_as_made(offset, code)) {
+        float rotated[kMaxDimension];
+        codec->decode(code, first->point(), rotated);
+        codec->encode(rotated, cells[list_no].anchor.point(), Scaling::best, code);
+    }
+}
+
 const uint8_t* TQInvertedLists::get_codes(size_t list_no) const {
     const CodeList& list = checked(list_no);
     auto* codes = new uint8_t[list.size() * code_size];
     for (size_t offset = 0; offset < list.size(); offset++) {
-        list.get(offset, codes + offset * code_size);
+        get_code(list_no, offset, codes + offset * code_size);
     }
     return codes;
 }
 
 const uint8_t* TQInvertedLists::get_single_code(size_t list_no, size_t offset) const {
-    const CodeList& list = checked(list_no, std::max(offset, offset + 1));
+    checked(list_no, std::max(offset, offset + 1));
     auto* code = new uint8_t[code_size];
-    list.get(offset, code);
+    get_code(list_no, offset, code);
     return code;
 }
 

@@ -7,6 +7,7 @@
 
 #include <faiss/invlists/InvertedLists.h>
 
+#include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/index/partition/CellState.h>
 #include <faiss_tq/index/partition/Guests.h>
@@ -26,6 +27,9 @@ struct TQInvertedLists : faiss::InvertedLists {
     std::vector<CodeList> lists;
     /// One for each list of an adaptive index that has cells; otherwise empty.
     std::vector<CellState> cells;
+    /// Set with the cells. FAISS knows one anchor for a list, so it is shown each migrant encoded
+    /// again.
+    std::shared_ptr<const Codec> codec;
     /// To FAISS, a vector is in one list, so the functions below never show these.
     Guests guests;
     /// Set once those functions have changed an entry of lists that have guests.
@@ -62,6 +66,7 @@ struct TQInvertedLists : faiss::InvertedLists {
     /// Throws unless the list exists and has at least `rows` entries.
     const CodeList& checked(size_t list_no, size_t rows = 0) const;
 
+    void get_code(size_t list_no, size_t offset, uint8_t* code) const;
     CodeList& changing(size_t list_no);
 
     /// Copies of mapped ids that `get_ids` has handed out.

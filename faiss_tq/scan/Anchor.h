@@ -6,7 +6,7 @@
 
 namespace faiss_tq {
 
-/// The rotated point that a list's codes are relative to.
+/// The rotated point that a code is relative to.
 struct Anchor {
     const float* point = nullptr;
     float norm = 0;

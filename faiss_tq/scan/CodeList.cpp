@@ -45,6 +45,16 @@ void CodeList::swap(CodeList& other) noexcept {
     std::swap(ids_, other.ids_);
     std::swap(first_page_, other.first_page_);
     std::swap(lender_, other.lender_);
+    std::swap(migrants_, other.migrants_);
+}
+
+const SharedAnchor* CodeList::get_as_made(size_t offset, uint8_t* code) const {
+    get(offset, code);
+    const Origin own = origin(offset);
+    if (own) {
+        pool_->layout.set_signs(code, own.signs);
+    }
+    return own.anchor;
 }
 
 CodeList::Summary CodeList::Summary::with(const CodeScalars& scalars) const {
@@ -96,6 +106,7 @@ void CodeList::stop_borrowing() {
     for (; owned.size_ < size_; owned.size_++) {
         owned.ids_.push_back(id(owned.size_));
     }
+    owned.migrants_.swap(migrants_);
     swap(owned);
 }
 
@@ -128,19 +139,43 @@ void CodeList::append(int64_t id, const uint8_t* code) {
     }
 }
 
-void CodeList::set(size_t offset, int64_t id, const uint8_t* code) {
-    reserve(size_);
+void CodeList::write_row(size_t offset, int64_t id, const uint8_t* code) {
     summary_.store(kUnknown, kRelaxed);
     ids_[offset] = id;
     page(offset / kPageRows).set(offset % kPageRows, code);
 }
 
+void CodeList::set(size_t offset, int64_t id, const uint8_t* code) {
+    reserve(size_);
+    write_row(offset, id, code);
+    if (migrants_) {
+        migrants_->erase(offset);
+    }
+}
+
+void CodeList::reserve_migrants(size_t more) {
+    if (!migrants_) {
+        migrants_ = std::make_unique<Migrants>(pool_->layout);
+    }
+    migrants_->reserve(room_, more);
+}
+
+void CodeList::set_origin(size_t offset, Origin origin) {
+    reserve_migrants(0);
+    migrants_->put(offset, origin);
+}
+
 void CodeList::cut(size_t offset) {
     reserve(size_);
-    if (const size_t last = size_ - 1; offset != last) {
+    const size_t last = size_ - 1;
+    if (offset != last) {
         uint8_t code[kMaxDimension + sizeof(CodeScalars)];
         get(last, code);
-        set(offset, id(last), code);
+        write_row(offset, id(last), code);
+    }
+    if (migrants_) {
+        migrants_->erase(offset);
+        migrants_->follow(last, offset);
     }
     summary_.store(kUnknown, kRelaxed);
     ids_.pop_back();
@@ -153,6 +188,15 @@ void CodeList::trim() noexcept {
     }
     while (!lender_ && pages_.size() > page_count()) {
         drop_last_page();
+    }
+    if (migrants_ && migrants_->size() == 0) {
+        migrants_.reset();
+    } else if (migrants_) {
+        migrants_->trim(room_);
+    }
+    if (!lender_ && ids_.capacity() > room_ + room_ / 2) {
+        ids_.shrink_to_fit();
+        id_data_ = reinterpret_cast<const uint8_t*>(ids_.data());
     }
 }
 
@@ -167,6 +211,9 @@ void CodeList::resize(size_t n) {
         while (size_ < n) {
             append(0, zero.data());
         }
+    }
+    for (size_t offset = n; migrants_ && offset < size_; offset++) {
+        migrants_->erase(offset);
     }
     summary_.store(kUnknown, kRelaxed);
     size_ = n;

@@ -7,6 +7,7 @@
 #include <memory>
 #include <vector>
 
+#include <faiss_tq/scan/Migrants.h>
 #include <faiss_tq/scan/Page.h>
 #include <faiss_tq/scan/PagePool.h>
 
@@ -59,6 +60,16 @@ class alignas(kCacheLine) CodeList {
         page(offset / kPageRows).get(offset % kPageRows, code);
     }
 
+    /// Null if the list has none. Their rows, as `get` gives them, are no codes.
+    const Migrants* migrants() const {
+        return migrants_.get();
+    }
+    Origin origin(size_t offset) const {
+        return migrants_ ? migrants_->find(offset) : Origin();
+    }
+    /// Writes an entry's code as it was made. Returns its anchor, or null if that is the list's.
+    const SharedAnchor* get_as_made(size_t offset, uint8_t* code) const;
+
     /// What an inner-product scan needs to know of all the codes.
     struct Summary {
         float longest;   ///< the largest norm * sqrt(1 + along^2), which bounds the vectors
@@ -71,11 +82,18 @@ class alignas(kCacheLine) CodeList {
 
     /// After this, nothing below throws while the list holds up to n codes.
     void reserve(size_t n);
+    /// The same for so many more migrants, within the room that there is for codes.
+    void reserve_migrants(size_t more);
     void append(int64_t id, const uint8_t* code);
     void set(size_t offset, int64_t id, const uint8_t* code);
+    /// Makes an entry a migrant, until it is set again.
+    void set_origin(size_t offset, Origin origin);
     void set_id(size_t offset, int64_t id) {
         reserve(size_);
         ids_[offset] = id;
+    }
+    void swap_migrants(std::unique_ptr<Migrants>& others) noexcept {
+        migrants_.swap(others);
     }
     /// Takes an entry out, by moving the last one over it. The room that was reserved stays.
     void cut(size_t offset);
@@ -104,6 +122,7 @@ class alignas(kCacheLine) CodeList {
         return std::min(kPageRows, room_ - page_no * kPageRows);
     }
     void swap(CodeList& other) noexcept;
+    void write_row(size_t offset, int64_t id, const uint8_t* code);
     void stop_borrowing();
     void grow_last_page(size_t room);
     void drop_last_page() noexcept;
@@ -115,6 +134,7 @@ class alignas(kCacheLine) CodeList {
     const uint8_t* id_data_ = nullptr;
     size_t id_bytes_ = 8;
     mutable std::atomic<Summary> summary_{kUnknown};
+    std::unique_ptr<Migrants> migrants_;
     std::shared_ptr<PagePool> pool_;
     std::vector<uint8_t*> pages_;
     std::vector<int64_t> ids_;

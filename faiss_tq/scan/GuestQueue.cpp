@@ -10,14 +10,6 @@ namespace {
 constexpr size_t kCrowd = 128;
 constexpr size_t kHomesAhead = 3; // on their way from memory
 
-void prefetch_home(const Corpus& corpus, Place home) {
-    const Page page = corpus.peek(home.list_no)->page(home.offset / kPageRows);
-    const size_t row = home.offset % kPageRows;
-    page.prefetch_first_pass(row);
-    page.prefetch_second_pass(row);
-    prefetch(corpus.anchor(home.list_no).point, page.layout.padded_d * sizeof(float));
-}
-
 } // namespace
 
 void GuestQueue::drop_hopeless(float limit) {
@@ -44,11 +36,14 @@ void GuestQueue::score(
         const Corpus& corpus,
         const float* query,
         Results& results,
-        Scratch& scratch,
+        LoneScorer& scorer,
         ScanStats& stats) {
     drop_hopeless(results.limit());
     for (const Waiting& guest : waiting_) {
         corpus.check_home(guest.home);
+        if (const Migrants* migrants = corpus.peek(guest.home.list_no)->migrants()) {
+            migrants->prefetch_slot(guest.home.offset);
+        }
     }
     if (corpus.filtered) {
         auto is_refused = [&](const Waiting& guest) {
@@ -61,9 +56,6 @@ void GuestQueue::score(
         return a.bound < b.bound || (a.bound == b.bound && a.home.packed() < b.home.packed());
     });
 
-    const Codec& codec = context.codec;
-    uint32_t centred_on[Scratch::kLists];
-    std::fill_n(centred_on, Scratch::kLists, UINT32_MAX);
     // A twin of a guest that entered has its bound, and must be scored to settle the tie.
     float admitted = -std::numeric_limits<float>::infinity();
     auto has_chance = [&](size_t i) {
@@ -71,28 +63,15 @@ void GuestQueue::score(
     };
     for (size_t i = 0, fetched = 0; has_chance(i); i++) {
         for (; fetched <= i + kHomesAhead && has_chance(fetched); fetched++) {
-            prefetch_home(corpus, waiting_[fetched].home);
+            LoneScorer::prefetch_code(corpus, waiting_[fetched].home);
         }
         const Place home = waiting_[i].home;
         if (!done_.add(home)) {
             continue;
         }
         any_scored_ = true;
-        const size_t slot = home.list_no % Scratch::kLists;
-        ListQuery& centred = scratch.centred[slot];
-        if (centred_on[slot] != home.list_no) {
-            centred_on[slot] = home.list_no;
-            centred.prepare_second_pass(context, query, corpus.anchor(home.list_no));
-        }
-        const CodeList& list = *corpus.peek(home.list_no);
-        const Page page = list.page(home.offset / kPageRows);
-        const RowBits bits = page.bits(home.offset % kPageRows);
-        int64_t dot;
-        context.kernel.level_dots(
-                &bits, 1, centred.integers(), codec.layout.padded_d, codec.integer_levels(),
-                codec.layout.magnitude_bits, &dot);
         stats.rescored++;
-        if (offer_code(context, corpus, centred, list, page, home, dot, results)) {
+        if (scorer.offer(context, corpus, *corpus.peek(home.list_no), home, query, results)) {
             admitted = waiting_[i].bound;
             stats.updates++;
         }

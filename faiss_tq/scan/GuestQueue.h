@@ -2,8 +2,8 @@
 
 #include <vector>
 
+#include <faiss_tq/scan/LoneScorer.h>
 #include <faiss_tq/scan/PlaceSet.h>
-#include <faiss_tq/scan/scoring.h>
 
 namespace faiss_tq {
 
@@ -14,13 +14,6 @@ namespace faiss_tq {
  */
 class GuestQueue {
  public:
-    /// What `score` needs, and queries can share.
-    struct Scratch {
-        static constexpr size_t kLists = 8;
-
-        ListQuery centred[kLists];
-    };
-
     void clear() {
         waiting_.clear();
         done_.clear();
@@ -50,7 +43,7 @@ class GuestQueue {
             const Corpus& corpus,
             const float* query,
             Results& results,
-            Scratch& scratch,
+            LoneScorer& scorer,
             ScanStats& stats);
 
  private:

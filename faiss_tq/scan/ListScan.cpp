@@ -19,11 +19,12 @@ constexpr uint8_t kUnasked = 2;
 } // namespace
 
 void ListScan::open(
-        const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead) {
+        const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead, LoneScorer& lone) {
     context_ = &context;
     corpus_ = &corpus;
     list_no_ = list_no;
     ahead_ = &ahead;
+    lone_ = &lone;
     list_ = &corpus.open(list_no);
     guests_ = corpus.guests(list_no);
     size_ = list_->size() + (guests_ ? guests_->size() : 0);
@@ -145,6 +146,9 @@ void ListScan::prefetch_survivors(const Lane& lane, const RunPage& part, size_t 
             part.page.prefetch_second_pass(picked[i] % kPageRows);
         }
     }
+    for (size_t i = 0; !part.of_guests && list_->migrants() && i < std::min(count, kPrefetchRows); i++) {
+        list_->migrants()->prefetch_slot(part.first + picked[i] % kPageRows);
+    }
 }
 
 void ListScan::pick_all(Lane& lane) const {
@@ -205,12 +209,16 @@ void ListScan::second_pass(Lane& lane, ScanStats& stats) {
 
 void ListScan::score(Lane& lane, size_t count, bool prefetched, ScanStats& stats) {
     const Codec& codec = context_->codec;
-    for (size_t next = 0, fetched = prefetched ? count : 0; next < count;) {
+    for (size_t next = 0, fetched = prefetched && !list_->migrants() ? count : 0; next < count;) {
         const float bar = lane.bar();
         for (; fetched < std::min(count, next + kPrefetchRows); fetched++) {
             if (lane.bounds[chosen_[fetched]] <= bar) {
                 const uint32_t row = lane.picked[chosen_[fetched]];
                 run_[row / kPageRows].page.prefetch_second_pass(row % kPageRows);
+                if (const Origin origin = list_->origin(offset_of(row))) {
+                    __builtin_prefetch(origin.anchor);
+                    prefetch(origin.signs, codec.layout.sign_bytes + sizeof(CodeScalars));
+                }
             }
         }
 
@@ -220,6 +228,8 @@ void ListScan::score(Lane& lane, size_t count, bool prefetched, ScanStats& stats
             group[n] = chosen_[next];
             n += !(lane.bounds[group[n]] > bar);
         }
+        stats.rescored += n;
+        n = list_->migrants() ? score_migrants(lane, group, n, stats) : n;
         RowBits bits[kScoreGroup];
         for (size_t i = 0; i < n; i++) {
             const uint32_t row = lane.picked[group[i]];
@@ -230,18 +240,39 @@ void ListScan::score(Lane& lane, size_t count, bool prefetched, ScanStats& stats
         context_->kernel.level_dots(
                 bits, n, lane.query.integers(), codec.layout.padded_d, codec.integer_levels(),
                 codec.layout.magnitude_bits, dots);
-        stats.rescored += n;
 
         for (size_t i = 0; i < n; i++) {
             const uint32_t row = lane.picked[group[i]];
             if (offer_code(
-                        *context_, *corpus_, lane.query, *list_, run_[row / kPageRows].page,
-                        {list_no_, offset_of(row)}, dots[i], *lane.results)) {
+                        *context_, *corpus_, lane.query, *list_, {list_no_, offset_of(row)},
+                        run_[row / kPageRows].page, row % kPageRows, dots[i], *lane.results)) {
                 lane.max_admitted_bound = std::max(lane.max_admitted_bound, lane.bounds[group[i]]);
                 stats.updates++;
             }
         }
     }
+}
+
+// Returns how many of a group are left, which are no migrants.
+size_t ListScan::score_migrants(Lane& lane, uint32_t* group, size_t n, ScanStats& stats) {
+    size_t left = 0, migrants = 0;
+    uint32_t others[kScoreGroup];
+    for (size_t i = 0; i < n; i++) {
+        const uint32_t chosen = group[i], offset = offset_of(lane.picked[chosen]);
+        const bool migrant = bool(list_->origin(offset));
+        group[left] = others[migrants] = chosen;
+        left += !migrant;
+        migrants += migrant;
+        __builtin_prefetch(list_->id_address(offset));
+    }
+    for (size_t i = 0; i < migrants; i++) {
+        const Place place = {list_no_, offset_of(lane.picked[others[i]])};
+        if (lone_->offer(*context_, *corpus_, *list_, place, lane.rotated, *lane.results)) {
+            lane.max_admitted_bound = std::max(lane.max_admitted_bound, lane.bounds[others[i]]);
+            stats.updates++;
+        }
+    }
+    return left;
 }
 
 void ListScan::queue_guests(Lane& lane) const {

@@ -26,7 +26,7 @@ struct Visitor {
 class ListScan {
  public:
     /// `ahead` has reached this list, and moves past it with the first scan.
-    void open(const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead);
+    void open(const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead, LoneScorer& lone);
 
     /// Scans the open list for up to kQueryGroup queries.
     void scan(const Visitor* visitors, size_t count, ScanStats& stats);
@@ -71,6 +71,7 @@ class ListScan {
     void second_pass(Lane& lane, ScanStats& stats);
     size_t keep_wanted(Lane& lane);
     void score(Lane& lane, size_t count, bool prefetched, ScanStats& stats);
+    size_t score_migrants(Lane& lane, uint32_t* group, size_t n, ScanStats& stats);
     void queue_guests(Lane& lane) const;
 
     const ScanContext* context_ = nullptr;
@@ -79,6 +80,7 @@ class ListScan {
     const CodeList *list_ = nullptr, *guests_ = nullptr;
     size_t size_ = 0;            ///< with the guests
     ReadAhead* ahead_ = nullptr; ///< null after the first scan
+    LoneScorer* lone_ = nullptr;
     Anchor anchor_;
     CodeList::Summary summary_ = {};
 

@@ -20,6 +20,7 @@ ScanStats Scan::run(
     rankings_ = rankings;
     results_ = results;
     stats_ = {};
+    lone_.reset();
     offer_tables(n);
     progress_.assign(n, {});
     const size_t queues = corpus.hosts > 0 ? n : 0;
@@ -119,7 +120,7 @@ void Scan::sort_round() {
 
 void Scan::scan_list(const Visit* visits, size_t n) {
     const size_t query_bytes = context_->codec.layout.padded_d * sizeof(float);
-    list_scan_.open(*context_, *corpus_, visits->list_no, ahead_);
+    list_scan_.open(*context_, *corpus_, visits->list_no, ahead_, lone_);
     for (size_t done = 0; done < n; done += kQueryGroup) {
         const size_t count = std::min(kQueryGroup, n - done);
         Visitor visitors[kQueryGroup];
@@ -149,7 +150,7 @@ void Scan::scan_list(const Visit* visits, size_t n) {
 
 void Scan::score_guests(size_t query_no) {
     guests_[query_no].score(
-            *context_, *corpus_, query(query_no), results_[query_no], guest_scratch_, stats_);
+            *context_, *corpus_, query(query_no), results_[query_no], lone_, stats_);
 }
 
 } // namespace faiss_tq

@@ -62,7 +62,7 @@ class Scan {
     std::vector<Visit> round_, visits_; ///< by query, and by list
     std::vector<uint32_t> starts_;
     ReadAhead ahead_;
-    GuestQueue::Scratch guest_scratch_;
+    LoneScorer lone_;
     ListScan list_scan_;
 };
 

@@ -13,18 +13,18 @@ struct ScanStats {
     size_t updates = 0;  ///< hits that entered the results
 };
 
-/// Offers a code to a query's results, given its `level_dots`. `page` is the list's page that holds
-/// it. Returns whether it entered.
+/// Offers the entry at a place of a list to a query's results, given the `level_dots` of its code,
+/// which is a row of a page. Returns whether it entered.
 inline bool offer_code(
         const ScanContext& context,
         const Corpus& corpus,
         const ListQuery& query,
         const CodeList& list,
-        const Page& page,
         Place place,
+        const Page& page,
+        size_t row,
         int64_t level_dot,
         Results& results) {
-    const size_t row = place.offset % kPageRows;
     const CodeScalars scalars = page.scalars(row);
     float cost = query.cost(level_dot, scalars);
     if (const float bound = query.rounding_bound(level_dot, scalars);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <numeric>
 
 #include <faiss/IndexIVF.h>
 #include <faiss/impl/FaissException.h>
@@ -76,6 +77,12 @@ struct Assigner final : faiss::Index {
 };
 
 } // namespace
+
+Group up_to(size_t n) {
+    Group numbers(n);
+    std::iota(numbers.begin(), numbers.end(), 0);
+    return numbers;
+}
 
 Group held_entries(const CodeList& list) {
     Group held;

@@ -34,6 +34,9 @@ struct Points {
 /// Some of a set of points, by their numbers.
 using Group = std::vector<uint32_t>;
 
+/// The numbers below n.
+Group up_to(size_t n);
+
 /// The offsets of the codes of which an exact copy is held.
 Group held_entries(const CodeList& list);
 

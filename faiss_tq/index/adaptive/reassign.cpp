@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
+#include <utility>
 
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/parallel.h>
@@ -11,22 +13,22 @@ namespace faiss_tq {
 
 namespace {
 
-// A code is encoded again for a centre that is this much nearer.
-constexpr float kMoveGain = 0.07f;
 // With a residual this many times its cell's usual one, a vector may belong far away.
 constexpr float kStray = 2;
 // A smaller list does not repay a router over its neighbours.
 constexpr size_t kFewestForNeighbours = 32;
+// One vector in so many shows which cells border on its own.
+constexpr size_t kBorderSample = 8;
 
-// Some of a plan's cells, and a router over their centres.
+// Some of a draft's cells, and a router over their centres.
 class Choice {
  public:
-    Choice(const Codec& codec, const Plan& plan, std::vector<uint32_t> cells)
+    Choice(const Draft& draft, std::vector<uint32_t> cells)
         : cells_(std::move(cells)),
-          centres_(pick(plan.centres, cells_)),
+          centres_(pick(draft.centres, cells_)),
           router_(
-                  {&active_kernel(), centres_.width, codec.inner_product, cells_.size(),
-                   centres_[0]}) {}
+                  {&active_kernel(), centres_.width, draft.partition.codec.inner_product,
+                   cells_.size(), centres_[0]}) {}
 
     size_t size() const {
         return cells_.size();
@@ -43,147 +45,220 @@ class Choice {
         return chosen;
     }
 
+    std::vector<uint32_t> nearest(const Points& points, size_t k = 1) const {
+        return nearest(points.size(), points.data.data(), k);
+    }
+
  private:
     std::vector<uint32_t> cells_;
     Points centres_;
     Router router_;
 };
 
-std::vector<uint32_t> live_cells(const Plan& plan) {
-    std::vector<uint32_t> live;
-    for (size_t cell = 0; cell < plan.cells.size(); cell++) {
-        if (!plan.cells[cell].dropped) {
-            live.push_back(uint32_t(cell));
+// The cell behind each list afterwards. The last cell fills each gap, so few lists are renumbered.
+std::vector<uint32_t> surviving_cells(const Draft& draft) {
+    std::vector<uint32_t> order = up_to(draft.cells.size());
+    for (size_t i = order.size(); i-- > 0;) {
+        if (draft.cells[i].dropped) {
+            order[i] = order.back();
+            order.pop_back();
         }
     }
-    return live;
+    return order;
 }
+
+/// A cell, and about how many of its vectors now have a nearer centre.
+using Loss = std::pair<uint32_t, float>;
 
 class Reassigner {
  public:
-    Reassigner(const Partition& partition, const Centroids& before, Plan& plan)
-        : partition_(partition),
-          index_(partition.index),
-          codec_(partition.codec),
-          kernel_(active_kernel()),
-          lists_(*partition.own_lists()),
-          before_(before),
-          plan_(plan),
-          all_(codec_, plan, live_cells(plan)) {}
+    explicit Reassigner(const Draft& draft)
+        : draft_(draft),
+          codec_(draft.partition.codec),
+          lists_(*draft.partition.own_lists()),
+          all_(draft, surviving_cells(draft)) {}
 
     // Most vectors belong at most in a neighbouring cell, and one tile of centres holds those.
-    void place_all(size_t list_no, const Points& points) const {
-        const bool local = points.size() >= kFewestForNeighbours && all_.size() > kTileCentres;
-        std::vector<uint32_t> best =
-                local ? Choice(codec_, plan_, all_.nearest(1, before_[list_no], kTileCentres))
-                                .nearest(points.size(), points[0], 1)
-                      : nearest_of_all(points);
+    void place_all(size_t list_no, Departures& leaving, std::vector<Loss>& losses) const {
+        const Points points = draft_.read(list_no, up_to(lists_.lists[list_no].size()));
+        std::optional<Choice> local;
+        if (points.size() >= kFewestForNeighbours && all_.size() > kTileCentres) {
+            local.emplace(draft_, all_.nearest(1, (*draft_.before)[list_no], kTileCentres));
+        }
+        std::vector<uint32_t> best = (local ? *local : all_).nearest(points);
         Group far;
         for (uint32_t offset = 0; local && offset < points.size(); offset++) {
             const CodeScalars scalars = lists_.lists[list_no].scalars(offset);
             if (scalars.held() ||
-                scalars.norm * scalars.norm > kStray * plan_.cells[best[offset]].state.spread) {
+                scalars.norm * scalars.norm > kStray * draft_.cells[best[offset]].state.spread) {
                 far.push_back(offset);
             }
         }
-        const std::vector<uint32_t> found = nearest_of_all(pick(points, far));
+        const std::vector<uint32_t> found = all_.nearest(pick(points, far));
         for (size_t i = 0; i < far.size(); i++) {
             best[far[i]] = found[i];
         }
         for (size_t offset = 0; offset < points.size(); offset++) {
-            place(list_no, offset, points[offset], best[offset]);
+            place(Place::at(list_no, offset), points[offset], best[offset], leaving);
         }
+        note_losses(local ? *local : all_, points, best, losses);
     }
 
-    void place_held(size_t list_no) const {
+    void place_held(size_t list_no, Departures& leaving, std::vector<Loss>& losses) const {
         const Group held = held_entries(lists_.lists[list_no]);
-        Points points(codec_, held.size());
+        const Points points = draft_.read(list_no, held);
+        const std::vector<uint32_t> best = all_.nearest(points);
         for (size_t i = 0; i < held.size(); i++) {
-            partition_.read(before_, Place::at(list_no, held[i]), points[i]);
+            place(Place::at(list_no, held[i]), points[i], best[i], leaving);
+            if (best[i] != list_no) {
+                losses.emplace_back(list_no, 1);
+            }
         }
-        const std::vector<uint32_t> best = nearest_of_all(points);
-        for (size_t i = 0; i < held.size(); i++) {
-            place(list_no, held[i], points[i], best[i]);
-        }
+        note_losses(all_, points, best, losses);
     }
 
  private:
-    std::vector<uint32_t> nearest_of_all(const Points& points) const {
-        return all_.nearest(points.size(), points.data.data(), 1);
-    }
-
-    // Zero for a point on the centre, under either metric.
-    float gap(const float* point, size_t cell) const {
-        const size_t width = plan_.centres.width;
-        if (codec_.inner_product) {
-            return std::sqrt(kernel_.dot(point, point, width)) -
-                   kernel_.dot(point, plan_.centres[cell], width);
+    // A centre that moves by a share of the way to a neighbour wins about that share of the
+    // vectors along their border. There are about as many of those on the far side as on its own.
+    void note_losses(
+            const Choice& choice,
+            const Points& points,
+            const std::vector<uint32_t>& best,
+            std::vector<Loss>& losses) const {
+        Group sample;
+        for (uint32_t i = 0; choice.size() > 1 && i < points.size(); i += kBorderSample) {
+            if (draft_.cells[best[i]].shift > 0) {
+                sample.push_back(i);
+            }
         }
-        return kernel_.distance(point, plan_.centres[cell], width);
-    }
-
-    // Whether a list's codes mean the same in a cell.
-    bool keeps_codes(size_t list_no, size_t cell) const {
-        return cell == list_no ? !plan_.cells[cell].reanchored
-                               : plan_.cells[cell].state.anchor == lists_.cells[list_no].anchor;
-    }
-
-    void place(size_t list_no, size_t offset, const float* point, size_t cell) const {
-        const CodeList& list = lists_.lists[list_no];
-        const bool held = list.scalars(offset).held();
-        const Plan::Cell& home = plan_.cells[list_no];
-        const bool move_is_free = cell == list_no || held || home.dropped || home.reanchored ||
-                                  keeps_codes(list_no, cell);
-        if (!move_is_free && !(gap(point, cell) < (1 - kMoveGain) * gap(point, list_no))) {
-            cell = list_no;
+        const std::vector<uint32_t> pairs = choice.nearest(pick(points, sample), 2);
+        for (size_t i = 0; i < sample.size(); i++) {
+            const uint32_t own = best[sample[i]], other = pairs[2 * i + (pairs[2 * i] == own)];
+            const float apart = std::sqrt(active_kernel().distance(
+                    draft_.centres[own], draft_.centres[other], points.width));
+            const float shift = draft_.cells[own].shift;
+            losses.emplace_back(other, kBorderSample * (shift < apart ? shift / apart : 1));
         }
-        const bool recode = !keeps_codes(list_no, cell) || (held && plan_.release);
-        if (cell == list_no && !recode) {
+    }
+
+    void place(Place from, const float* point, uint32_t cell, Departures& leaving) const {
+        const CodeLayout& layout = codec_.layout;
+        const CodeList& list = lists_.lists[from.list_no];
+        const SharedAnchor& listed = lists_.cells[from.list_no].anchor;
+        const SharedAnchor& anchor = draft_.cells[cell].state.anchor;
+        const bool held = list.scalars(from.offset).held();
+        const bool released = held && draft_.release;
+        if (cell == from.list_no && anchor.point() == listed.point() && !released) {
             return;
         }
-        Departures& leaving = plan_.departures[list_no];
-        leaving.offsets.push_back(uint32_t(offset));
-        leaving.targets.push_back(uint32_t(cell));
-        leaving.codes.resize(leaving.codes.size() + index_.code_size);
-        uint8_t* code = &leaving.codes[leaving.codes.size() - index_.code_size];
-        if (recode) {
-            const Scaling scaling = held && !plan_.release ? Scaling::held : scaling_of(index_);
-            codec_.encode(point, plan_.cells[cell].state.anchor.data(), scaling, code);
-        } else {
-            list.get(offset, code);
+        auto grow = [](std::vector<uint8_t>& bytes, size_t more) {
+            bytes.resize(bytes.size() + more);
+            return &bytes[bytes.size() - more];
+        };
+        leaving.offsets.push_back(from.offset);
+        leaving.targets.push_back(cell);
+        SharedAnchor& first = leaving.anchors.emplace_back();
+        uint8_t* row = grow(leaving.rows, layout.code_size);
+        uint8_t* signs = grow(leaving.signs, layout.of_signs().code_size);
+        if (held) {
+            codec_.encode(
+                    point, anchor.point(), released ? scaling_of(draft_.partition.index) : Scaling::held,
+                    row);
+            return;
+        }
+        const SharedAnchor* own = list.get_as_made(from.offset, row);
+        if (const SharedAnchor& made_with = own ? *own : listed; !made_with.equals(anchor, layout.padded_d)) {
+            first = made_with;
+            layout.get_signs(row, signs);
+            uint8_t as_guest[kMaxDimension / 8 + sizeof(CodeScalars)];
+            codec_.encode_signs(point, anchor.point(), as_guest);
+            layout.set_signs(row, as_guest);
         }
     }
 
-    const Partition& partition_;
-    const IndexIVFTQ& index_;
+    const Draft& draft_;
     const Codec& codec_;
-    const Kernel& kernel_;
     const TQInvertedLists& lists_;
-    const Centroids& before_;
-    Plan& plan_; ///< threads write to the departures of different lists
     const Choice all_;
 };
 
-} // namespace
-
-void reassign(
-        const Partition& partition, const Centroids& before, const Reviews& reviews, Plan& plan) {
-    plan.departures.resize(reviews.size());
-    if (!plan.release && std::none_of(reviews.begin(), reviews.end(), [](const auto& points) {
-            return points.has_value();
-        })) {
-        return;
+std::vector<Departures> find_departures(Draft& draft) {
+    const size_t nlist = draft.partition.index.nlist;
+    std::vector<Departures> departures(nlist);
+    auto is_sorted = [](const Draft::Cell& cell) { return cell.sorted; };
+    if (!draft.release && std::none_of(draft.cells.begin(), draft.cells.end(), is_sorted)) {
+        return departures;
     }
-    const Reassigner reassigner(partition, before, plan);
-    parallel_slices(reviews.size(), 4, [&](size_t first, size_t count) {
+    std::vector<std::vector<Loss>> losses(nlist);
+    const Reassigner reassigner(draft);
+    parallel_slices(nlist, 4, [&](size_t first, size_t count) {
         for (size_t list_no = first; list_no < first + count; list_no++) {
-            if (reviews[list_no] && reviews[list_no]->size() > 0) {
-                reassigner.place_all(list_no, *reviews[list_no]);
-            } else if (plan.release) {
-                reassigner.place_held(list_no);
+            if (draft.cells[list_no].sorted) {
+                reassigner.place_all(list_no, departures[list_no], losses[list_no]);
+            } else if (draft.release) {
+                reassigner.place_held(list_no, departures[list_no], losses[list_no]);
             }
         }
     });
+    // A cell that was fitted in this upkeep has counted on most of the vectors that come to it.
+    for (size_t list_no = 0; list_no < nlist; list_no++) {
+        for (const uint32_t target : departures[list_no].targets) {
+            Draft::Cell& cell = draft.cells[target];
+            cell.state.changes += target != list_no && target < nlist && !(cell.sorted && cell.shift > 0);
+        }
+        for (const auto& [cell, vectors] : losses[list_no]) {
+            draft.cells[cell].state.misplaced += uint32_t(std::lround(vectors));
+        }
+    }
+    for (size_t cell = 0; cell < draft.cells.size(); cell++) {
+        if (cell >= nlist || draft.cells[cell].sorted) {
+            draft.cells[cell].state.misplaced = 0;
+        }
+    }
+    return departures;
+}
+
+// Empty if they stay as they are.
+std::vector<float> new_centroids(const Draft& draft, const std::vector<uint32_t>& order) {
+    const IndexIVFTQ& index = draft.partition.index;
+    const auto d = size_t(index.d);
+    auto moved = [&](size_t cell) { return cell >= index.nlist || draft.cells[cell].shift > 0; };
+    if (order.size() == draft.cells.size() && std::none_of(order.begin(), order.end(), moved)) {
+        return {};
+    }
+    std::vector<float> centroids(order.size() * d);
+    for (size_t i = 0; i < order.size(); i++) {
+        if (moved(order[i])) {
+            index.codec->rotation.invert(draft.centres[order[i]], &centroids[i * d]);
+        } else {
+            index.quantizer->reconstruct(order[i], &centroids[i * d]);
+        }
+    }
+    return centroids;
+}
+
+} // namespace
+
+Reshape reassign(Draft draft) {
+    const std::vector<CellState>& present = draft.partition.cells();
+    const std::vector<uint32_t> order = surviving_cells(draft);
+    Reshape reshape;
+    reshape.opened = draft.cells.size() - present.size();
+    reshape.departures = find_departures(draft);
+    reshape.order.assign(order.begin(), order.end());
+    reshape.centroids = new_centroids(draft, order);
+    for (size_t list_no = 0; list_no < present.size(); list_no++) {
+        if (const Draft::Cell& cell = draft.cells[list_no];
+            cell.split || cell.dropped ||
+            cell.state.anchor.point() != present[list_no].anchor.point()) {
+            reshape.vacated.push_back(list_no);
+        }
+    }
+    for (const uint32_t cell : order) {
+        reshape.cells.push_back(std::move(draft.cells[cell].state));
+    }
+    reshape.release = draft.release;
+    return reshape;
 }
 
 } // namespace faiss_tq

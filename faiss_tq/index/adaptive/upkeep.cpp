@@ -2,11 +2,13 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include <faiss_tq/codec/Float4.h>
-#include <faiss_tq/index/adaptive/Planner.h>
+#include <faiss_tq/index/adaptive/reassign.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/ivf/spill.h>
+#include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq {
 
@@ -25,6 +27,56 @@ size_t interval(const Partition& partition) {
             size_t(partition.index.ntotal) / 4, 256, held_capacity(partition.codec.layout) / 4);
 }
 
+// Inflows are a moving average over about the last tenth of the index.
+std::vector<CellState> with_arrivals_counted(std::vector<CellState> cells, size_t ntotal) {
+    float arrivals = 0;
+    for (const CellState& cell : cells) {
+        arrivals += float(cell.arrivals);
+    }
+    const float pace = 1 / std::max({arrivals, float(ntotal) / 10, 1.0f});
+    const float kept = std::max(0.0f, 1 - pace * arrivals);
+    for (CellState& cell : cells) {
+        cell.inflow = kept * cell.inflow + pace * float(std::exchange(cell.arrivals, 0));
+    }
+    return cells;
+}
+
+float env(const char* name, float value) { const char* s = getenv(name); return s ? float(atof(s)) : value; } // TEMP
+
+Census census_of(const Partition& partition, const std::vector<CellState>& cells) {
+    Census census;
+    for (size_t list_no = 0; list_no < cells.size(); list_no++) {
+        const CellState& cell = cells[list_no];
+        const size_t size = partition.own_lists()->lists[list_no].size();
+        census.lists.push_back(
+                {size, size + cell.peak > 0, cell.inflow, cell.changes, cell.misplaced});
+    }
+    census.target = target_nlist(partition);
+    census.changes = std::min(partition.tally().changes, held_capacity(partition.codec.layout));
+    return census;
+}
+
+void run_upkeep(Partition& partition, bool release) {
+    std::vector<CellState> cells =
+            with_arrivals_counted(partition.cells(), size_t(partition.index.ntotal));
+    Census census = census_of(partition, cells);
+    census.released = release && !partition.tally().holds_all_exactly ? partition.held().size() : 0;
+    Policy policy;
+#define T(x) policy.x = decltype(policy.x)(env("P_" #x, float(policy.x))); // TEMP
+    T(few) T(overgrown) T(overgrown_if_few) T(earliest_split) T(idle) T(stunted) T(crowded) T(stale) T(untidy) T(reads_per_change) T(new_gain) T(anchor_gain) T(largest_new) T(new_share) // TEMP
+    partition.commit(
+            reassign({partition, std::move(cells), plan_upkeep(census, policy), policy, release}));
+    try {
+        census.lists = census_of(partition, partition.cells()).lists;
+        if (const Plan plan = plan_tidying(census, policy); !plan.tidies.empty()) {
+            partition.commit(reassign({partition, partition.cells(), plan, policy, false}));
+        }
+        restore_guests(partition);
+    } catch (const std::bad_alloc&) {
+        // Entries have moved, and the caller must hear of that. The next upkeep tries again.
+    }
+}
+
 } // namespace
 
 size_t target_nlist(const Partition& partition) {
@@ -39,8 +91,7 @@ std::vector<CellState> cells_at_centroids(const Partition& partition) {
     for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
         const CodeList& list = partition.own_lists()->lists[list_no];
         CellState& cell = cells[list_no];
-        cell.anchor.assign(
-                (*current)[list_no], (*current)[list_no] + partition.codec.layout.padded_d);
+        cell.anchor = SharedAnchor((*current)[list_no], active_kernel(), partition.codec.layout.padded_d);
         for (size_t offset = 0; offset < list.size(); offset++) {
             const float norm = list.scalars(offset).norm;
             cell.spread += norm * norm / float(list.size());
@@ -101,13 +152,7 @@ bool run_upkeep_if_due(Partition& partition, bool paced) {
     if (changes < steps * step && !(release && (!paced || changes % step == 0))) {
         return false;
     }
-    partition.commit(
-            reshape_by(partition, plan_upkeep(partition, target_nlist(partition), release)));
-    try {
-        restore_guests(partition);
-    } catch (const std::bad_alloc&) {
-        // Entries have moved, and the caller must hear of that. The next upkeep tries again.
-    }
+    run_upkeep(partition, release);
     return true;
 }
 

@@ -37,8 +37,8 @@ void check_ids(const CodeList& list, IdLimit limit) {
 }
 
 // Rounding may take a rotated vector a little past the longest that `add` accepts.
-bool is_rotated_vector(const std::vector<float>& x) {
-    return dot(x.data(), x.data(), x.size()) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm;
+bool is_rotated_vector(const Codec& codec, const float* x) {
+    return dot(x, x, codec.layout.padded_d) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm;
 }
 
 // Statistics, such as a cell's spread, only steer upkeep: no value of theirs is worth a failed
@@ -57,11 +57,8 @@ void check_adaptation(const IndexIVFTQ& index) {
             "an adaptive index does not have one cell and one centroid for each list");
     require(partition.tally().base_nlist >= 1 && partition.tally().base_nlist <= kMostLists,
             "the nlist that was asked for is out of range");
-    for (const CellState& cell : lists->cells) {
-        require(is_rotated_vector(cell.anchor), "an anchor is not finite");
-    }
     for (const auto& copy : partition.held()) {
-        require(is_rotated_vector(copy.second), "a held vector is not finite");
+        require(is_rotated_vector(*index.codec, copy.second.data()), "a held vector is not finite");
     }
 }
 

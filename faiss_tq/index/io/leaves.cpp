@@ -4,6 +4,7 @@
 #include <faiss/impl/FaissException.h>
 
 #include <faiss_tq/index/IndexTQ.h>
+#include <faiss_tq/index/io/adaptation.h>
 #include <faiss_tq/index/io/inverted_lists.h>
 #include <faiss_tq/index/io/nodes.h>
 #include <faiss_tq/index/io/pages.h>
@@ -64,17 +65,6 @@ void ivf_fields(Record& record, Leaf& index, Size& nlist, Counts& tally) {
     record(drift.baseline_imbalance);
 }
 
-template <class Record, class Counts>
-void adaptation_fields(Record& record, Counts& tally) {
-    record(tally.base_nlist, tally.changes, tally.holds_all_exactly);
-}
-
-template <class Record, class Cell>
-void cell_fields(Record& record, Cell& cell, size_t d) {
-    record(cell.spread, cell.inflow, cell.arrivals, cell.changes, cell.unfollowed, cell.peak);
-    record.array(cell.anchor.data(), d);
-}
-
 void write_codec(SectionWriter& out, LeafKind kind, const Codec& codec) {
     RecordWriter record;
     record(kind, uint32_t(codec.layout.d), uint8_t(codec.nbits), codec.sign_refine);
@@ -97,54 +87,6 @@ std::shared_ptr<const Codec> read_codec(SectionReader& in, LeafKind& kind) {
     Rotation::Steps steps(rounds * d);
     record.array(steps.data(), steps.size());
     return std::make_shared<Codec>(d, nbits, sign_refine, inner_product, seed, std::move(steps));
-}
-
-void write_adaptation(SectionWriter& out, const Partition& partition) {
-    const size_t d = partition.codec.layout.d;
-    RecordWriter cells;
-    adaptation_fields(cells, partition.tally());
-    cells(partition.cells().size());
-    for (const CellState& cell : partition.cells()) {
-        cell_fields(cells, cell, d);
-    }
-    out.record("CELL", cells);
-
-    std::vector<int64_t> ids;
-    for (const auto& copy : partition.held()) {
-        ids.push_back(copy.first);
-    }
-    std::sort(ids.begin(), ids.end());
-    RecordWriter held;
-    for (const int64_t id : ids) {
-        held(id);
-        held.array(partition.held().at(id).data(), d);
-    }
-    out.record("HELD", held);
-}
-
-Replacement read_adaptation(SectionReader& in, const Partition& partition) {
-    const CodeLayout& layout = partition.codec.layout;
-    require(partition.own_lists() != nullptr, "an adaptive index has lists of another kind");
-    Replacement state;
-    state.cells.emplace();
-    state.held.emplace();
-    RecordReader cells = in.record("CELL");
-    adaptation_fields(cells, state.tally.emplace(partition.tally()));
-    in.check_count("the nlist that was asked for", state.tally->base_nlist);
-    for (auto count = cells.next<size_t>(); count > 0; count--) {
-        CellState& cell = state.cells->emplace_back();
-        cell.anchor.resize(layout.padded_d);
-        cell_fields(cells, cell, layout.d);
-    }
-    cells.finish();
-
-    RecordReader held = in.record("HELD");
-    for (size_t count = held.rows_left(8 + 4 * layout.d); count > 0; count--) {
-        const auto [copy, fresh] = state.held->try_emplace(held.next<int64_t>(), layout.padded_d);
-        require(fresh, "a vector is held twice");
-        held.array(copy->second.data(), layout.d);
-    }
-    return state;
 }
 
 void write_more(SectionWriter& out, const IndexIVFTQ& index) {
@@ -180,6 +122,10 @@ void read_more(const Loading& loading, IndexIVFTQ& index) {
         guests.check(own->lists);
     }
     partition.commit(std::move(replacement));
+}
+
+bool needs_version_2(const Partition& partition) {
+    return partition.index.positional_ids || partition.spill() > 1 || has_migrants(partition);
 }
 
 void check_ids_are_positions(const CodeList& codes) {
@@ -258,7 +204,7 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
     partition.commit(std::move(counts));
     read_inverted_lists(loading, *index);
     if (adaptive) {
-        partition.commit(read_adaptation(loading.in, partition));
+        read_adaptation(loading.in, partition);
     }
     if (loading.in.version() >= 2) {
         read_more(loading, *index);
@@ -272,7 +218,7 @@ uint32_t lowest_version(const faiss::Index& root, int depth) {
     uint32_t version = 1;
     for (const faiss::Index* leaf : leaves(&root)) {
         const auto* ivf = dynamic_cast<const IndexIVFTQ*>(leaf);
-        if (ivf != nullptr && (ivf->positional_ids || Partition::of(*ivf).spill() > 1)) {
+        if (ivf != nullptr && needs_version_2(Partition::of(*ivf))) {
             version = 2;
         } else if (ivf != nullptr && ivf->quantizer != nullptr && depth < kDeepestQuantizer) {
             version = std::max(version, lowest_version(*ivf->quantizer, depth + 1));

@@ -79,11 +79,11 @@ const CodeList* ListsCorpus::guests(size_t list_no) const {
 }
 
 Anchor ListsCorpus::anchor(size_t list_no) const {
-    const float* point = partition_.anchor(centroids_, list_no);
-    if (partition_.index.by_residual && partition_.cells().empty()) {
-        return {point, centroids_.norm(list_no)};
+    if (const std::vector<CellState>& cells = partition_.cells(); !cells.empty()) {
+        return cells[list_no].anchor.view();
     }
-    return Anchor::at(point, active_kernel(), partition_.codec.layout.padded_d);
+    return {partition_.anchor(centroids_, list_no),
+            partition_.index.by_residual ? centroids_.norm(list_no) : 0};
 }
 
 bool ListsCorpus::admits(int64_t id) const {

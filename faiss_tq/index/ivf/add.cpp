@@ -147,14 +147,15 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
     if (n > 0 && partition_->may_repeat_ids()) {
         partition_->commit(removal_of_repeats(*partition_, n, ids));
     }
-    // The old codes cannot be had back, so Ctrl-C is not polled, and upkeep waits for the end.
-    for (size_t first = 0; first < n; first += batch_rows(*codec)) {
-        const size_t count = std::min(batch_rows(*codec), n - first);
+    // The old codes cannot be had back, so Ctrl-C is not polled.
+    for (size_t first = 0, count = 0; first < n; first += count) {
+        // Each row is two changes: one vector goes, and one comes.
+        count = std::min((rows_until_upkeep(*partition_) + 1) / 2, n - first);
         Rows rows = encode_rows(*partition_, count, x + first * size_t(d), nullptr);
         partition_->check_lists(count, rows.lists.data(), 0);
         partition_->commit(Addition{std::move(rows), {ids + first, ids + first + count}, true});
+        run_upkeep_if_due(*partition_);
     }
-    run_upkeep_if_due(*partition_);
 }
 
 } // namespace faiss_tq

@@ -42,12 +42,6 @@ auto fields_of(const faiss::ClusteringParameters& cp) {
             super_kmeans(cp, 0), cp.init_method, cp.afkmc2_chain_length, cp.early_stop_threshold);
 }
 
-Group up_to(size_t n) {
-    Group numbers(n);
-    std::iota(numbers.begin(), numbers.end(), 0);
-    return numbers;
-}
-
 Clusters run_kmeans(const Codec& codec, const Points& points, size_t k, uint64_t seed);
 
 void look_by_region(

@@ -64,11 +64,14 @@ struct Removal {
     std::vector<faiss::idx_t> gaps;
 };
 
-/// Entries that leave one list, by rising offset, each with its new list and code. That list may be
-/// the same one.
+/// Entries that leave one list, by rising offset, each with its new list and its row there. That
+/// list may be the same one.
 struct Departures {
     std::vector<uint32_t> offsets, targets;
-    std::vector<uint8_t> codes;
+    std::vector<uint8_t> rows;
+    /// The parts of each one's Origin. The anchor is null if it will be no migrant.
+    std::vector<SharedAnchor> anchors;
+    std::vector<uint8_t> signs;
 };
 
 /// Lists open, entries move, and then the lists get their new numbers. One that gets none retires.
@@ -99,6 +102,8 @@ struct Replacement {
     /// Other lists or none, and whether the index owns them.
     std::optional<std::pair<faiss::InvertedLists*, bool>> invlists;
     std::optional<std::vector<CellState>> cells;
+    /// For each list in turn, or null.
+    std::vector<std::unique_ptr<Migrants>> migrants;
     std::optional<Guests> guests;
     std::optional<faiss::DirectMap> direct_map;
     std::optional<HeldVectors> held;

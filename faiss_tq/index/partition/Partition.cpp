@@ -119,21 +119,28 @@ Place Partition::place_of(idx_t id) const {
 
 const float* Partition::anchor(const Centroids& current, size_t list_no) const {
     if (const std::vector<CellState>& states = cells(); !states.empty()) {
-        return states[list_no].anchor.data();
+        return states[list_no].anchor.point();
     }
     return index.by_residual ? current[list_no] : codec.origin();
 }
 
 void Partition::read(const Centroids& current, Place place, float* rotated) const {
-    faiss::InvertedLists::ScopedCodes code(index.invlists, place.list_no, place.offset);
-    if (codec.layout.scalars(code.get()).held()) {
-        const auto copy = held_.find(index.invlists->get_single_id(place.list_no, place.offset));
-        if (copy != held_.end()) {
+    const TQInvertedLists* own = own_lists();
+    if (own == nullptr) {
+        faiss::InvertedLists::ScopedCodes code(index.invlists, place.list_no, place.offset);
+        codec.decode(code.get(), anchor(current, place.list_no), rotated);
+        return;
+    }
+    const CodeList& list = own->lists[place.list_no];
+    if (list.scalars(place.offset).held()) {
+        if (const auto copy = held_.find(list.id(place.offset)); copy != held_.end()) {
             std::copy(copy->second.begin(), copy->second.end(), rotated);
             return;
         }
     }
-    codec.decode(code.get(), anchor(current, place.list_no), rotated);
+    uint8_t code[kMaxDimension + sizeof(CodeScalars)];
+    const SharedAnchor* first = list.get_as_made(place.offset, code);
+    codec.decode(code, first ? first->point() : anchor(current, place.list_no), rotated);
 }
 
 void Partition::reconstruct(const Centroids& current, Place place, float* x) const {

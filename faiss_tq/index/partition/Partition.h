@@ -102,7 +102,7 @@ class Partition {
     }
     /// Where the direct map has an id. Throws if there is no map, or no such id.
     Place place_of(idx_t id) const;
-    /// The rotated point that a list's codes are relative to.
+    /// The rotated point that a list's codes, but for its migrants', are relative to.
     const float* anchor(const Centroids& current, size_t list_no) const;
     /// The rotated vector of an entry: its exact copy if one is held, or else its decoded code.
     void read(const Centroids& current, Place place, float* rotated) const;

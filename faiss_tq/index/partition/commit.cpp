@@ -211,6 +211,10 @@ void Partition::apply(Replacement& replacement) {
     }
     if (replacement.cells) {
         writable_lists()->cells.swap(*replacement.cells);
+        writable_lists()->codec = index.codec;
+    }
+    for (size_t list_no = 0; list_no < replacement.migrants.size(); list_no++) {
+        writable_lists()->lists[list_no].swap_migrants(replacement.migrants[list_no]);
     }
     if (replacement.guests) {
         std::swap(writable_lists()->guests, *replacement.guests);

@@ -12,16 +12,24 @@ void Partition::apply(Reshape& reshape) {
     own.guests.prepare_to_move(own.lists);
     try {
         std::vector<idx_t> targets;
+        std::vector<size_t> migrants(own.nlist + reshape.opened);
         for (size_t list_no = 0; list_no < reshape.departures.size(); list_no++) {
-            for (const uint32_t target : reshape.departures[list_no].targets) {
+            const Departures& leaving = reshape.departures[list_no];
+            for (size_t i = 0; i < leaving.targets.size(); i++) {
                 own.lists[list_no].reserve(0);
-                targets.push_back(target == list_no ? -1 : idx_t(target));
+                targets.push_back(leaving.targets[i] == list_no ? -1 : idx_t(leaving.targets[i]));
+                migrants[leaving.targets[i]] += bool(leaving.anchors[i]);
             }
         }
         while (own.lists.size() < own.nlist + reshape.opened) {
             own.lists.emplace_back(own.pool);
         }
         reserve_appends(own.lists, targets);
+        for (size_t list_no = 0; list_no < migrants.size(); list_no++) {
+            if (migrants[list_no] > 0) {
+                own.lists[list_no].reserve_migrants(migrants[list_no]);
+            }
+        }
         own.guests.resize(own.lists.size());
         own.guests.reserve({}, own.lists, targets);
         if (!reshape.centroids.empty()) {
@@ -77,19 +85,24 @@ void Partition::apply(Reshape& reshape) {
 // Appends come first: they leave every offset that is still to be read as it is.
 void Partition::move_entries(const std::vector<Departures>& departures) {
     std::vector<CodeList>& lists = writable_lists()->lists;
+    const size_t sign_size = codec.layout.of_signs().code_size;
     for (size_t list_no = 0; list_no < departures.size(); list_no++) {
         const Departures& leaving = departures[list_no];
         for (size_t i = 0; i < leaving.offsets.size(); i++) {
             const idx_t id = lists[list_no].id(leaving.offsets[i]);
-            const uint8_t* code = &leaving.codes[i * index.code_size];
+            const uint8_t* row = &leaving.rows[i * index.code_size];
             CodeList& target = lists[leaving.targets[i]];
-            if (leaving.targets[i] == list_no) {
-                target.set(leaving.offsets[i], id, code);
+            const bool stays = leaving.targets[i] == list_no;
+            const Place from = Place::at(list_no, leaving.offsets[i]);
+            const Place to = stays ? from : Place::at(leaving.targets[i], target.size());
+            if (stays) {
+                target.set(to.offset, id, row);
             } else {
-                record_move(
-                        id, Place::at(list_no, leaving.offsets[i]),
-                        Place::at(leaving.targets[i], target.size()));
-                target.append(id, code);
+                record_move(id, from, to);
+                target.append(id, row);
+            }
+            if (leaving.anchors[i]) {
+                target.set_origin(to.offset, {&leaving.anchors[i], &leaving.signs[i * sign_size]});
             }
         }
     }
