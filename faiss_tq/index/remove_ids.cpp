@@ -22,7 +22,7 @@ namespace faiss_tq {
 namespace {
 
 /// The caller's selector is asked once for each vector, so every part removes the same ones.
-struct MarkedPositions final : PositionSelector {
+struct ChosenPositions final : PositionSelector {
     std::vector<bool> marks;
 
     bool is_member(faiss::idx_t position) const override {
@@ -79,7 +79,7 @@ void check_removable(const faiss::Index* node, faiss::idx_t count, bool first) {
     }
 }
 
-void remove_marked(faiss::Index& node, const MarkedPositions& positions) {
+void remove_marked(faiss::Index& node, const ChosenPositions& positions) {
     if (auto* transform = dynamic_cast<faiss::IndexPreTransform*>(&node)) {
         remove_marked(*transform->index, positions);
         node.ntotal = transform->index->ntotal;
@@ -98,7 +98,7 @@ template <class IdAt, class Keep>
 size_t remove_by_position(
         faiss::Index& node, size_t count, const faiss::IDSelector& sel, IdAt id_at, Keep keep) {
     check_removable(&node, faiss::idx_t(count), true);
-    MarkedPositions positions;
+    ChosenPositions positions;
     positions.marks.resize(count);
     for (size_t i = 0; i < count; i++) {
         if (sel.is_member(id_at(i))) {
