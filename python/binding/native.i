@@ -23,10 +23,14 @@
 // made the table takes one when it creates a proxy, and `own(True)` takes none. So the table gets
 // more references than a process will drop, or it would be freed while in use.
 %init %{
-    Swig_Capsule_global =
-            PyObject_GetAttrString(SWIG_runtime_data_module(), SWIGPY_CAPSULE_ATTR_NAME);
+    Swig_Capsule_global = PyObject_GetAttrString(
+            PyImport_AddModule("swig_runtime_data" SWIG_RUNTIME_VERSION), SWIGPY_CAPSULE_ATTR_NAME);
     if (!Swig_Capsule_global) {
+#if SWIG_VERSION < 0x040400
+        return nullptr;
+#else
         return -1;
+#endif
     }
     Py_SET_REFCNT(Swig_Capsule_global, Py_REFCNT(Swig_Capsule_global) + (1 << 30));
     faiss_tq::set_warning_handler(faiss_tq::python::warn_in_python);
