@@ -1,10 +1,12 @@
 """Has CMake build the extensions. The rest of the packaging is in pyproject.toml.
 
-CMAKE_ARGS passes options on, as in CMAKE_ARGS=-DFAISS_TQ_LAYOUTS=11601 for a quicker build.
+CMAKE_ARGS passes options on, as in CMAKE_ARGS=-DFAISS_TQ_LAYOUTS=11601 for a quicker build,
+or CMAKE_ARGS=-DFAISS_TQ_HEADERS=$CONDA_PREFIX/include for a FAISS that is not PyPI's.
 """
 
 import os
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -28,6 +30,8 @@ class CMakeBuild(build_ext):
         # --fresh, because the tools of pip's previous build environment are gone.
         self.spawn(["cmake", "--fresh", "-S", str(ROOT), "-B", self.build_temp, *options])
         self.spawn(["cmake", "--build", self.build_temp])
+        # What an earlier build left there may be for another FAISS.
+        shutil.rmtree(prefix / "faiss_tq" / "_lib", ignore_errors=True)
         self.spawn(["cmake", "--install", self.build_temp, "--strip", "--prefix", str(prefix)])
 
     def get_outputs(self) -> list[str]:

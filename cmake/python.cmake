@@ -1,15 +1,14 @@
-# The wheel's extensions: one for each layout of libfaiss.so. Building them needs no FAISS.
+# The Python package's extensions: one for each layout of PyPI's libfaiss.so, which needs no FAISS,
+# or a single one from the headers of another FAISS.
 
 set(FAISS_TQ_LAYOUTS "" CACHE STRING "Build only these layouts, as in 11601. Empty builds all.")
+set(FAISS_TQ_HEADERS "" CACHE STRING
+    "For a FAISS from conda or from source: the folder that holds its faiss/Index.h")
 option(FAISS_TQ_UNITY "Compile an extension as one file: quicker in full, slower after an edit" ON)
 
-set(layouts ${FAISS_TQ_LAYOUTS})
-if(NOT layouts)
-  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS python/faiss_tq/_releases.py)
-  file(STRINGS python/faiss_tq/_releases.py layouts REGEX "\": [0-9]+,")
-  list(TRANSFORM layouts REPLACE ".*: ([0-9]+)," "\\1")
-  list(REMOVE_DUPLICATES layouts)
-endif()
+set(release_table ${PROJECT_SOURCE_DIR}/python/faiss_tq/_releases.py)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${release_table})
+file(STRINGS ${release_table} release_rows REGEX "\": [0-9]+,")
 
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule NumPy)
 find_program(SWIG_EXECUTABLE swig REQUIRED)
@@ -27,17 +26,20 @@ add_custom_target(faiss_tq_wrapper DEPENDS ${wrapper})
 set_source_files_properties(${wrapper} PROPERTIES
   COMPILE_OPTIONS "-O1;-Wno-unused-parameter" SKIP_UNITY_BUILD_INCLUSION ON)
 
+file(CONFIGURE OUTPUT empty.cpp CONTENT "")
+function(faiss_tq_add_empty_library target soname)
+  add_library(${target} SHARED ${PROJECT_BINARY_DIR}/empty.cpp)
+  set_target_properties(${target} PROPERTIES PREFIX "" OUTPUT_NAME ${soname} SUFFIX ""
+    LIBRARY_OUTPUT_DIRECTORY empty/${target} SKIP_BUILD_RPATH ON)
+endfunction()
+
 # Linking to an empty libfaiss.so records only its name. At import, that name finds the library
 # that `import faiss` has loaded, with no need to make its symbols global.
-file(CONFIGURE OUTPUT empty.cpp CONTENT "")
-add_library(faiss_placeholder SHARED ${PROJECT_BINARY_DIR}/empty.cpp)
-set_target_properties(faiss_placeholder PROPERTIES OUTPUT_NAME faiss)
+faiss_tq_add_empty_library(faiss_placeholder libfaiss.so)
 
-foreach(layout ${layouts})
-  set(target layout_${layout})
+function(faiss_tq_add_extension target)
   add_library(${target} MODULE ${index_sources} faiss_tq/abi/check.cpp ${binding_sources} ${wrapper})
   add_dependencies(${target} faiss_tq_wrapper)
-  faiss_tq_use_declarations(${target} ${layout})
   target_include_directories(${target} PRIVATE ${binding})
   target_include_directories(${target} SYSTEM PRIVATE ${Python_NumPy_INCLUDE_DIRS})
   target_compile_definitions(${target} PRIVATE Py_LIMITED_API=0x030b0000)
@@ -51,4 +53,19 @@ foreach(layout ${layouts})
     COMMAND ${CMAKE_COMMAND} -DNM=${CMAKE_NM} -DLIBRARY=$<TARGET_FILE:${target}>
             -P ${PROJECT_SOURCE_DIR}/cmake/check_openmp.cmake)
   install(TARGETS ${target} DESTINATION faiss_tq/_lib)
+endfunction()
+
+if(FAISS_TQ_HEADERS)
+  include(cmake/python_headers.cmake)
+  return()
+endif()
+
+set(layouts ${FAISS_TQ_LAYOUTS})
+if(NOT layouts)
+  list(TRANSFORM release_rows REPLACE ".*: ([0-9]+)," "\\1" OUTPUT_VARIABLE layouts)
+  list(REMOVE_DUPLICATES layouts)
+endif()
+foreach(layout ${layouts})
+  faiss_tq_add_extension(layout_${layout})
+  faiss_tq_use_declarations(layout_${layout} ${layout})
 endforeach()

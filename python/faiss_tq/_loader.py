@@ -2,6 +2,9 @@
 
 import ctypes
 import importlib.util
+import os
+import re
+import sys
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,24 +16,24 @@ import faiss
 
 from faiss_tq._releases import LAYOUTS
 
+_LIBRARIES = Path(__file__).with_name("_lib")
+
 
 def load() -> ModuleType:
     """Return the checked extension, or raise ImportError. No TQ object is made on the way."""
-    layout = LAYOUTS.get(_release())
-    if layout is None:
-        raise _unsupported("this release is not known")
-    path = Path(__file__).with_name("_lib") / f"layout_{layout}.abi3.so"
+    path = _extension()
     spec = importlib.util.spec_from_file_location("faiss_tq._native", path)
     if spec is None or spec.loader is None or not path.exists():
         raise ImportError(f"{path} is missing. Build and install faiss-tq with `pip install .`")
     try:
+        _load_bridge()
         native = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(native)
-        mismatch = native.vtable_mismatch(faiss.IndexFlatL2(1))
+        mismatch = _vtable_mismatch(native)
         mismatch = mismatch or next(_field_mismatches(native.declared_fields()), "")
         native.bind_openmp(_faiss_uses_global_openmp())
-    except (ImportError, AttributeError, TypeError, RuntimeError) as error:
-        # A missing symbol, a missing class, or a SWIG runtime that does not share its types.
+    except (ImportError, OSError, AttributeError, TypeError, RuntimeError) as error:
+        # A missing library, symbol or class.
         raise _unsupported(str(error)) from error
     if mismatch:
         raise _unsupported(mismatch)
@@ -41,11 +44,65 @@ def _release() -> str:
     return str(getattr(faiss, "__version__", "of unknown version"))
 
 
+def _release_of_headers() -> str | None:
+    """The release whose own headers this package was compiled against, if there is one."""
+    extension = next(_LIBRARIES.glob("headers_*.abi3.so"), None)
+    return extension and extension.name.removeprefix("headers_").removesuffix(".abi3.so")
+
+
+def _extension() -> Path:
+    if release := _release_of_headers():
+        if release != _release():
+            raise _unsupported("this is another release")
+        return _LIBRARIES / f"headers_{release}.abi3.so"
+    if _release() not in LAYOUTS:
+        raise _unsupported("this release is not known")
+    return _LIBRARIES / f"layout_{LAYOUTS[_release()]}.abi3.so"
+
+
 def _unsupported(cause: str) -> ImportError:
-    return ImportError(
-        f"faiss-tq cannot use the installed FAISS {_release()}: {cause}. It supports PyPI's "
-        f"faiss-cpu {', '.join(LAYOUTS)}. Try `pip install faiss-cpu=={list(LAYOUTS)[-1]}`."
+    rebuild = (
+        'build faiss-tq against its headers ("FAISS from conda or source" in docs/versions.md)'
     )
+    if release := _release_of_headers():
+        advice = f"It was built for the headers of a FAISS {release}. For this one, {rebuild}."
+    else:
+        advice = (
+            f"It supports PyPI's faiss-cpu {', '.join(LAYOUTS)}. "
+            f"Try `pip install faiss-cpu=={list(LAYOUTS)[-1]}`."
+        )
+        if _release() in LAYOUTS:
+            advice += f" If this FAISS is from conda or from source, {rebuild}."
+    return ImportError(f"faiss-tq cannot use the installed FAISS {_release()}: {cause}. {advice}")
+
+
+def _load_bridge() -> None:
+    """Make the name libfaiss.so lead to FAISS's code. See cmake/python_headers.cmake."""
+    bridge = _LIBRARIES / f"bridge_{faiss.Index.__module__.rpartition('.')[2]}.so"
+    if bridge.exists() and not _is_loaded("libfaiss.so"):
+        ctypes.CDLL(str(bridge))
+
+
+def _is_loaded(library: str) -> bool:
+    try:
+        ctypes.CDLL(library, os.RTLD_NOLOAD)
+    except OSError:
+        return False
+    return True
+
+
+def _vtable_mismatch(native: ModuleType) -> str:
+    stock = faiss.IndexFlatL2(1)
+    try:
+        return str(native.vtable_mismatch(stock))
+    except TypeError:
+        # SWIG 4.4 began a new table of types, and a module sees only those in its own table.
+        proxies = Path(sys.modules[faiss.Index.__module__].__file__ or "").read_text()
+        version = re.search(r"^# Version ((\d+)\.(\d+)\S*)", proxies, re.MULTILINE)
+        if version is None:
+            raise
+        needed = "4.3" if (int(version[2]), int(version[3])) < (4, 4) else version[1]
+        return f"it was made by SWIG {version[1]}, so faiss-tq must be built with SWIG {needed}"
 
 
 def _faiss_uses_global_openmp() -> bool:
