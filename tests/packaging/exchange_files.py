@@ -31,6 +31,9 @@ def build(string):
     else:
         index.add(X)
     faiss.ParameterSpace().set_index_parameters(index, "cascade_margin=3")
+    # In an adaptive index, a vector need not lie in the list of its nearest centroid.
+    if ivf := faiss.try_extract_index_ivf(index):
+        ivf.nprobe = ivf.nlist
     return index
 
 
