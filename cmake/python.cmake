@@ -6,10 +6,7 @@ set(FAISS_TQ_HEADERS "" CACHE STRING
     "For a FAISS from conda or from source: the folder that holds its faiss/Index.h")
 option(FAISS_TQ_UNITY "Compile an extension as one file: quicker in full, slower after an edit" ON)
 
-set(release_table ${PROJECT_SOURCE_DIR}/python/faiss_tq/_releases.py)
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${release_table})
-file(STRINGS ${release_table} release_rows REGEX "\": [0-9]+,")
-
+include(cmake/releases.cmake)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.SABIModule NumPy)
 find_program(SWIG_EXECUTABLE swig REQUIRED)
 
@@ -62,8 +59,7 @@ endif()
 
 set(layouts ${FAISS_TQ_LAYOUTS})
 if(NOT layouts)
-  list(TRANSFORM release_rows REPLACE ".*: ([0-9]+)," "\\1" OUTPUT_VARIABLE layouts)
-  list(REMOVE_DUPLICATES layouts)
+  faiss_tq_known_layouts(layouts)
 endif()
 foreach(layout ${layouts})
   faiss_tq_add_extension(layout_${layout})

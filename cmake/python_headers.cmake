@@ -3,26 +3,7 @@
 if(FAISS_TQ_LAYOUTS)
   message(FATAL_ERROR "FAISS_TQ_HEADERS decides the layout. Leave FAISS_TQ_LAYOUTS out.")
 endif()
-
-# pip builds in a folder of its own, where a relative path means nothing.
-set(index_header "${FAISS_TQ_HEADERS}/faiss/Index.h")
-set(release "")
-if(IS_ABSOLUTE "${index_header}" AND EXISTS "${index_header}")
-  file(STRINGS "${index_header}" release REGEX "^#define FAISS_VERSION_(MAJOR|MINOR|PATCH) +[0-9]+$")
-  list(TRANSFORM release REPLACE ".* " "")
-  list(JOIN release . release)
-endif()
-if(NOT release)
-  message(FATAL_ERROR "FAISS_TQ_HEADERS is '${FAISS_TQ_HEADERS}'. It must be the absolute path of "
-    "the folder that holds FAISS's faiss/Index.h, such as $CONDA_PREFIX/include or FAISS's checkout.")
-endif()
-
-if(NOT release_rows MATCHES "\"${release}\": ([0-9]+),")
-  list(TRANSFORM release_rows REPLACE ".*\"(.*)\".*" "\\1" OUTPUT_VARIABLE supported)
-  list(JOIN supported ", " supported)
-  message(FATAL_ERROR "${index_header} is from FAISS ${release}. Use one of ${supported}.")
-endif()
-set(layout ${CMAKE_MATCH_1})
+faiss_tq_release_of_headers("${FAISS_TQ_HEADERS}" release layout)
 
 # The import finds the release in the name. FAISS_TQ_ABI only tells abi/check.cpp which fields to
 # list: the check still catches headers that are not those of the installed library.

@@ -46,8 +46,9 @@ def _release() -> str:
 
 def _release_of_headers() -> str | None:
     """The release whose own headers this package was compiled against, if there is one."""
-    extension = next(_LIBRARIES.glob("headers_*.abi3.so"), None)
-    return extension and extension.name.removeprefix("headers_").removesuffix(".abi3.so")
+    for extension in _LIBRARIES.glob("headers_*.abi3.so"):
+        return extension.name.removeprefix("headers_").removesuffix(".abi3.so")
+    return None
 
 
 def _extension() -> Path:
