@@ -10,7 +10,7 @@ PACKAGED := CMakeLists.txt MANIFEST.in pyproject.toml setup.py $(shell \
 	find cmake faiss_tq python -type f -not -name '*.pyc' -not -name '*.so' -not -path '*.egg-info/*')
 CXX_FILES := $(shell find bench examples faiss_tq python tests -name '*.h' -o -name '*.cpp')
 
-.PHONY: demo test lint wheel clean
+.PHONY: demo test lint wheel manylinux test-manylinux clean
 
 demo: $(VENV)/.with-demo $(VENV)/.installed
 	$(BIN)/faiss-tq demo
@@ -25,6 +25,13 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/mypy
 
 wheel: dist/.built
+
+# Wheels for other machines, in build/wheelhouse. These two need micromamba, and the second qemu.
+manylinux:
+	$(PYTHON) tools/build_wheels.py
+
+test-manylinux:
+	$(PYTHON) tools/check_wheels.py
 
 clean:
 	rm -rf $(VENV) build dist python/*.egg-info
