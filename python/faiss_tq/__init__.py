@@ -9,6 +9,7 @@ Importing this package teaches `faiss` the TQ spellings:
 """
 
 from faiss_tq import _register
+from faiss_tq._convert import convert
 from faiss_tq._functions import clone_index, index_factory, kernel, read_index, verify, write_index
 from faiss_tq._indexes import Health, IndexIVFTQ, IndexTQ
 from faiss_tq._settings import ESTIMATOR_CENTRED, ESTIMATOR_PLAIN, SearchParametersIVFTQ
@@ -23,6 +24,7 @@ __all__ = [
     "IndexTQ",
     "SearchParametersIVFTQ",
     "clone_index",
+    "convert",
     "index_factory",
     "kernel",
     "read_index",

@@ -1,0 +1,92 @@
+"""A TQ index from the vectors of another index."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import faiss
+import numpy as np
+
+from faiss_tq._contents import Contents, normalises
+from faiss_tq._functions import downcast_index, index_factory, try_extract_index_ivf
+
+_BATCH_VALUES = 1 << 21
+_BATCH_ROWS = 16_384
+# FAISS asks for 39 training vectors a centroid, and an 8-bit product quantizer has 256 of them.
+_TRAINING_PER_LIST = 50
+_TRAINING_AT_LEAST = 10_000
+
+
+def convert(index: faiss.Index, factory: str = "IVFauto,TQ8") -> faiss.Index:
+    """Return a new index, spelled by `factory`, of the vectors in `index`, which does not change.
+
+    It has the same ids and metric, and keeps an ``L2norm`` or any other transform but a plain
+    rotation. The vectors are copied a batch at a time, and no thread may change `index` meanwhile.
+    If `index` holds only lossy codes, a UserWarning says so.
+
+    Raises:
+        ValueError: `index` cannot give its vectors back, or TQ does not support its metric.
+    """
+    if not isinstance(index, faiss.Index):
+        raise TypeError(f"index is a {type(index).__name__}; it must be a faiss.Index of floats")
+    contents = Contents(index)
+    factory = spelled_for(factory, contents.d, contents.transforms, contents.ids is not None)
+    converted = index_factory(contents.d, factory, index.metric_type)
+    if contents.count and contents.lossy_codes:
+        warnings.warn(lossy_warning(contents.lossy_codes), stacklevel=2)
+    if contents.count and not converted.is_trained:
+        size = min(contents.count, training_size(converted))
+        chosen = np.random.default_rng(0).choice(contents.count, size, replace=False)
+        converted.train(contents.rows(np.sort(chosen)))
+    step = batch_rows(contents.d)
+    for start in range(0, contents.count, step):
+        rows = np.arange(start, min(start + step, contents.count))
+        if contents.ids is None:
+            converted.add(contents.rows(rows))
+        else:
+            converted.add_with_ids(contents.rows(rows), contents.ids[rows])
+    return behind(contents.transforms, converted)
+
+
+def spelled_for(factory: str, d: int, transforms: Sequence[Any], with_ids: bool) -> str:
+    """Return `factory` with an IDMap if ids need one, and less an L2norm that is there already."""
+    if transforms and normalises(transforms[-1]) and "Refine(L2norm" not in factory:
+        factory = factory.removeprefix("L2norm,")
+    if with_ids and not _takes_ids(index_factory(d, factory)):
+        return f"IDMap,{factory}"
+    return factory
+
+
+def behind(transforms: Sequence[Any], index: faiss.Index) -> faiss.Index:
+    """Return `index`, whose vectors have passed through `transforms`, wrapped in them."""
+    if not transforms:
+        return index
+    wrapper = faiss.IndexPreTransform(index)
+    for transform in reversed(transforms):
+        wrapper.prepend_transform(transform)
+    return wrapper
+
+
+def batch_rows(d: int) -> int:
+    """Return how many vectors to handle at once: at most 8 MB of them."""
+    return max(1, min(_BATCH_ROWS, _BATCH_VALUES // d))
+
+
+def training_size(index: faiss.Index) -> int:
+    """Return how many vectors are enough to train `index`."""
+    ivf = try_extract_index_ivf(index)
+    return max(_TRAINING_AT_LEAST, _TRAINING_PER_LIST * (0 if ivf is None else ivf.nlist))
+
+
+def lossy_warning(codes: str) -> str:
+    return (
+        f"the source is an {codes}, which holds lossy codes, and what they lost stays lost. "
+        "For the full recall, build from the original vectors."
+    )
+
+
+def _takes_ids(index: faiss.Index) -> bool:
+    view = downcast_index(index)
+    if isinstance(view, faiss.IndexPreTransform):
+        return _takes_ids(view.index)
+    return isinstance(view, faiss.IndexIVF | faiss.IndexIDMap)
