@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from faiss_tq._functions import downcast_index
 
 _EXACT = (faiss.IndexFlat, faiss.IndexIVFFlat)
-_GRAPHS = (faiss.IndexHNSW, faiss.IndexNSG, faiss.IndexNNDescent)
+_GRAPHS: Any = (faiss.IndexHNSW, faiss.IndexNSG, faiss.IndexNNDescent)
 # These decode to something that is not in the space of their input.
 _SKETCHES = (faiss.IndexLSH, faiss.IndexIVFSpectralHash)
 _FAST_SCAN_BLOCK = 32

@@ -1,7 +1,6 @@
 import json
 import re
 import sys
-import textwrap
 from pathlib import Path
 
 import faiss
@@ -16,6 +15,7 @@ from faiss_tq.cli._task import hold_out
 
 rng = np.random.default_rng(0)
 X = (rng.normal(size=(2000, 16)) * rng.uniform(0.5, 2, (2000, 1))).astype(np.float32)
+QUERIES = (rng.normal(size=(200, 16)) * rng.uniform(0.5, 2, (200, 1))).astype(np.float32)
 
 
 @pytest.fixture
@@ -38,7 +38,13 @@ def test_defaults_set_tq_widths_beside_ivf_pq(evaluate):
     report = evaluate()
     assert (report["indexed_vectors"], report["queries"], report["metric"]) == (1800, 200, "l2")
     curves = {curve["factory"].removeprefix("IVF32,"): curve for curve in report["indexes"]}
-    assert list(curves) == ["TQ2", "TQ4", "TQ4s", "TQ6", "TQ8", "PQ8np", "PQ16x4fs"]
+    tq = ["TQ2", "TQ4", "TQ4s", "TQ6", "TQ8", "TQ4s_spill2", "TQ8_spill3"]
+    assert list(curves) == [*tq, "PQ8np", "PQ16x4fs"]
+    assert curves["TQ8_spill3"]["points"][0]["recall"] > curves["TQ8"]["points"][0]["recall"] + 0.1
+    graph = report["graph"]
+    assert (graph["factory"], graph["points"][0]["efSearch"]) == ("HNSW32", 10)
+    assert graph["points"][-1]["recall"] > 0.99
+    assert graph["bytes_per_vector"] > 4 * 16 + 4 * 64
     best = [curves[code]["points"][-1]["recall"] for code in ("TQ2", "TQ4", "TQ4s", "TQ8")]
     assert best == sorted(set(best))
     assert best[-1] > 0.97
@@ -81,11 +87,9 @@ def test_the_printed_advice_runs_and_gives_the_recall(cli, metric, code):
     assert re.search(
         rf"For recall@10 of 90%, use \S*IVF32,{code[:3]}\S* with nprobe \d+", result.out
     )
-    scope = {"faiss": faiss}
-    exec(textwrap.dedent(result.out.split("\n\n")[-1]), scope)
-    index, base, queries = scope["index"], X[:1800], X[1800:]
-    index.train(base)
-    index.add(base)
+    scope = {}
+    exec(result.out.split("\n\n")[-1], scope)
+    index, base, queries = scope["index"], X, QUERIES
     if metric == "cosine":
         base = base / np.linalg.norm(base, axis=1, keepdims=True)
     _, exact = faiss.knn(queries, base, 10, index.metric_type)
@@ -126,7 +130,7 @@ def test_other_spellings_can_be_measured(evaluate, code):
 
 @pytest.mark.parametrize("d", [1, 7])
 def test_awkward_dimensions_run_with_the_defaults(evaluate, d):
-    assert len(evaluate("--nprobe", 4, vectors=X[:300, :d])["indexes"]) == 7
+    assert len(evaluate("--nprobe", 4, vectors=X[:300, :d])["indexes"]) == 9
 
 
 def test_a_sample_is_announced_and_drawn_from_the_whole_file(cli):
@@ -142,6 +146,100 @@ def test_hdf5_names_the_metric_unless_the_user_does(cli):
     save_hdf5("hamming")
     assert "'hamming', which TQ does not support" in cli("eval", "x.hdf5").err
     assert cli("eval", "x.hdf5", "--codes", "TQ4s", "--metric", "L2").code == 0
+
+
+def test_the_advice_for_several_tables_runs_and_the_graph_stands_beside_it(cli):
+    for name, rows in ("a.csv", X[:1000]), ("it's.csv", X[1000:]):
+        header = ",".join(["n", *(f"e{i}" for i in range(16))])
+        np.savetxt(name, np.c_[np.arange(1000), rows], delimiter=",", header=header, comments="")
+    options = "--column", "e0..e7", "--recall", 0.9, "--codes", "TQ8", "HNSW8"
+    result = cli("eval", "a.csv", "it's.csv", *options)
+    assert re.search(r"HNSW8 reaches recall@10 of 90% with efSearch \d+", result.out)
+    scope = {}
+    exec(result.out.split("\n\n")[-1], scope)
+    assert np.array_equal(scope["vectors"], X[:, :8])
+    assert scope["index"].ntotal == 2000
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_own_queries_are_used_and_every_vector_is_indexed(evaluate, metric):
+    # Stored vectors are their own nearest neighbours, and so always in the first list probed.
+    np.save("q.npy", X[:50] * (3 if metric == "cosine" else 1))
+    options = "--codes", "Flat", "--nprobe", 1, "-k", 1, "--metric", metric
+    report = evaluate(*options, "--query-file", "q.npy")
+    assert (report["indexed_vectors"], report["queries"]) == (2000, 50)
+    assert report["indexes"][0]["points"][0]["recall"] == 1
+    assert evaluate(*options)["indexes"][0]["points"][0]["recall"] < 0.7
+
+
+def test_an_hdf5_file_gives_its_test_array_as_queries(cli):
+    with h5py.File("x.hdf5", "w") as file:
+        file["train"], file["test"], file["narrow"] = X, QUERIES[:30], QUERIES[:, :3]
+    command = "eval", "x.hdf5", "--query-file", "x.hdf5", "--codes", "TQ4"
+    assert "30 queries of x.hdf5" in cli(*command).out
+    assert "has dimension 3, and x.hdf5 has 16" in cli(*command, "--query-column", "narrow").err
+
+
+def save_index(factory, metric=faiss.METRIC_L2, ids=None):
+    index = faiss.index_factory(16, factory, metric)
+    index.train(X)
+    index.add(X) if ids is None else index.add_with_ids(X, ids)
+    faiss.write_index(index, "a.index")
+    return index
+
+
+@pytest.mark.parametrize("factory", ["IVF16,TQ3", "L2norm,IVF16,SQ4", "IDMap,HNSW4", "IDMap,TQ2"])
+def test_a_built_index_gets_the_recall_that_brute_force_gives_it(cli, factory):
+    ids = np.arange(2000) * 3 + 5
+    index = save_index(factory, faiss.METRIC_INNER_PRODUCT, ids)
+    np.savez("x.npz", vectors=X, ids=ids)
+    np.save("q.npy", QUERIES)
+    before = Path("a.index").read_bytes()
+    result = cli("eval", "x.npz", "--index", "a.index", "--query-file", "q.npy", "--json")
+    assert Path("a.index").read_bytes() == before
+    report = json.loads(result.out)
+    assert (report["indexes"], report["graph"]) == ([], None)
+    base = X / np.linalg.norm(X, axis=1, keepdims=True) if "L2norm" in factory else X
+    exact = ids[np.argsort(-QUERIES @ base.T, axis=1)[:, :10]]
+    parameter = report["built"]["parameter"]
+    for point in report["built"]["points"]:
+        if parameter:
+            faiss.ParameterSpace().set_index_parameter(index, parameter, point[parameter])
+        hits = faiss.eval_intersection(exact, index.search(QUERIES, 10)[1])
+        assert point["recall"] == pytest.approx(hits / exact.size, abs=0.001)
+
+
+def test_the_advice_for_a_built_index_runs(cli):
+    save_index("IVF16,TQ8")
+    np.save("x.npy", X)
+    result = cli("eval", "x.npy", "--index", "a.index", "--recall", 0.9)
+    assert "a.index was saved with nprobe 1." in result.out
+    scope = {}
+    exec(result.out.split("\n\n")[-1], scope)
+    found, exact = scope["index"].search(QUERIES, 10)[1], faiss.knn(QUERIES, X, 10)[1]
+    assert faiss.eval_intersection(exact, found) / exact.size == pytest.approx(0.91, abs=0.04)
+    save_index("IVF16,TQ1")
+    assert cli("eval", "x.npy", "--index", "a.index", "--recall", 0.9).code == 3
+
+
+def test_a_built_index_of_other_vectors_or_ids_is_pointed_out(cli):
+    save_index("IVF16,TQ8", ids=np.arange(2000) + 1)
+    causes = [(X[:999], "holds 2,000 vectors, and x.npy has 999"), (X[:, :4], "has dimension 16")]
+    for vectors, cause in [*causes, (X, "Its ids may not be those of x.npy")]:
+        np.save("x.npy", vectors)
+        result = cli("eval", "x.npy", "--index", "a.index")
+        assert cause in result.out + result.err
+
+
+def test_an_index_as_the_input_is_measured_beside_ours(cli):
+    save_index("L2norm,HNSW16")
+    report = json.loads(cli("eval", "a.index", "--codes", "TQ8", "--json").out)
+    assert report["indexes"][0]["factory"] == "L2norm,IVF32,TQ8"
+    assert report["built"]["points"][-1]["recall"] > 0.99
+    save_index("IVF4,SQ4", ids=np.arange(2000) // 2)
+    out = cli("eval", "a.index", "--codes", "TQ8").out
+    assert "Recall is against decoded vectors" in out
+    assert "a.index itself is not measured, as its ids repeat" in out
 
 
 def test_the_plot_names_every_index(evaluate):
@@ -168,6 +266,12 @@ def test_a_plot_without_matplotlib_names_the_extra_before_reading(cli, monkeypat
         (X, "--nlist 1900", 1, "--nlist is 1,900"),
         (X, "--codes TQ4 TQ8s", 1, "cannot make IVF32,TQ8s"),
         (X, "--codes PQ5", 1, "cannot make IVF32,PQ5 in dimension 16"),
+        (X, "--codes HNSW8 HNSW16", 1, "the most is one"),
+        (X, "--codes HNSW8 --recall 0.9", 1, "add one to --codes"),
+        (X, "--query-column q", 1, "needs --query-file"),
+        (X, "--query-file absent.npy", 1, "cannot read absent.npy"),
+        (X, "--index x.npy", 1, "cannot read x.npy as an index"),
+        (X, "--index a.index --nlist 4", 1, "--nlist does not go with --index"),
         (X, "--threads 999999", 1, "--threads is 999999"),
         (X, "--plot x.txt", 1, "must end in .png"),
         (X, "--plot absent/x.png", 1, "absent is not a writable folder"),

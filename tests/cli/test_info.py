@@ -47,6 +47,17 @@ def test_every_kind_of_tq_index_is_described(cli, factory, vectors):
     json.loads(cli("info", "a.index", "--json").out, parse_constant=pytest.fail)
 
 
+def test_the_recalls_of_a_calibration_are_shown_only_once_there_is_one(cli):
+    save("IVF4,TQ8")
+    assert "recall_ceiling" not in cli("info", "a.index").out
+    index = save("IVFauto,TQ8")
+    index.calibrate()
+    faiss.write_index(index, "a.index")
+    health = json.loads(cli("info", "a.index", "--json").out)["index"]["health"]
+    assert 0.9 < health["expected_recall"] <= health["recall_ceiling"] <= 1
+    assert "expected_recall=" in cli("info", "a.index").out
+
+
 def test_a_stock_index_is_described_and_not_called_verified(cli):
     save("IVF4,SQ8")
     result = cli("info", "a.index")

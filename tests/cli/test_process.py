@@ -17,7 +17,7 @@ def run(folder, *words, **options):
     return subprocess.run([*FAISS_TQ, *words], cwd=folder, text=True, check=False, **options)
 
 
-@pytest.mark.parametrize("command", [[], ["demo"], ["eval"], ["info"], ["run"]])
+@pytest.mark.parametrize("command", [[], ["build"], ["demo"], ["eval"], ["info"], ["run"]])
 def test_every_command_has_help(cli, command):
     result = cli(*command, "--help")
     assert result.code == 0
@@ -67,7 +67,7 @@ def test_the_commands_import_no_extra(tmp_path):
     (tmp_path / "script.py").write_text("import sys; print(*sys.modules)")
     modules = set(run(tmp_path, "run", "script.py").stdout.split())
     assert "faiss_tq.cli._eval" in modules
-    assert not modules & {"h5py", "matplotlib", "safetensors", "wordllama"}
+    assert not modules & {"h5py", "matplotlib", "ml_dtypes", "pyarrow", "safetensors", "wordllama"}
 
 
 def test_a_terminal_gets_a_bar_and_ctrl_c_exits_130_quietly(tmp_path):

@@ -3,10 +3,13 @@ import io
 import struct
 import sys
 
+import faiss
 import h5py
+import ml_dtypes
 import numpy as np
 import pytest
 from faiss.contrib.vecs_io import fvecs_write
+from safetensors.numpy import save
 
 from faiss_tq.cli.vectors import read_vectors
 
@@ -23,6 +26,12 @@ def hdf5(**arrays):
     stream = io.BytesIO()
     with h5py.File(stream, "w") as file:
         file.update(arrays)
+    return stream.getvalue()
+
+
+def npz(write=np.savez, **arrays):
+    stream = io.BytesIO()
+    write(stream, **arrays)
     return stream.getvalue()
 
 
@@ -63,6 +72,64 @@ def test_any_dtype_and_order_gives_the_same_vectors(read, dtype, order):
     stored = X.astype(dtype, order=order)
     assert_ready_for_faiss(read("x.npy", npy(stored)), X)
     assert_ready_for_faiss(read("x.hdf5", hdf5(train=stored)), X)
+    assert_ready_for_faiss(read("x.npz", npz(a=stored)), X)
+    assert_ready_for_faiss(read("x.npz", npz(np.savez_compressed, a=stored), limit=9), X[:9])
+
+
+@pytest.mark.parametrize("dtype", [ml_dtypes.bfloat16, "f2", "f4", "f8", "i1"])
+def test_the_types_of_models_are_read_by_their_values(read, dtype):
+    stored = (X / 3 - 20).astype(dtype)
+    for name, contents in ("x.safetensors", save({"a": stored})), ("x.npy", npy(stored)):
+        assert_ready_for_faiss(read(name, contents), stored.astype(np.float32))
+
+
+@pytest.mark.parametrize("shape", [(50, 1, 7), (50, 7, 1), (1, 50, 7), (1, 50, 1, 7, 1)], ids=str)
+def test_axes_of_length_one_are_ignored(read, shape):
+    stored = X.reshape(shape)
+    files = {
+        "c.npy": npy(stored),
+        "f.npy": npy(np.asfortranarray(stored)),
+        "x.h5": hdf5(a=stored),
+        "x.npz": npz(a=stored),
+        "x.safetensors": save({"a": stored}),
+    }
+    for name, contents in files.items():
+        assert_ready_for_faiss(read(name, contents), X)
+        assert_ready_for_faiss(read(name, contents, limit=3), X[:3])
+
+
+def test_the_cropped_files_of_big_ann_are_read_with_either_header(read):
+    assert_ready_for_faiss(read("base.1B.u8bin.crop_nb_20", flat(X[:20], "B")), X[:20])
+    assert_ready_for_faiss(read("base.1B.fbin.crop_nb_20", flat(X, "f")[: 8 + 20 * 28]), X[:20])
+
+
+def test_hdf5_links_are_followed(read, tmp_path):
+    (tmp_path / "other.h5").write_bytes(hdf5(x=X))
+    for train in h5py.SoftLink("/data/x"), h5py.ExternalLink("other.h5", "x"):
+        contents = hdf5(**{"data/x": X, "test": X[:5], "train": train, "up": h5py.SoftLink("/")})
+        assert_ready_for_faiss(read("x.h5", contents), X)
+    assert_ready_for_faiss(read("x.h5", hdf5(a=X, alias=h5py.SoftLink("/a"))), X)
+    with h5py.File(tmp_path / "hard.h5", "w") as file:
+        file["base"], file["test"] = X, X[:5]
+        file["train"] = file["base"]
+    assert_ready_for_faiss(read_vectors(tmp_path / "hard.h5"), X)
+
+
+def test_a_virtual_dataset_whose_source_is_gone_is_not_read_as_zeros(tmp_path):
+    (tmp_path / "part.h5").write_bytes(hdf5(x=X))
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource("part.h5", "x", X.shape)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_virtual_dataset("train", layout)
+    assert_ready_for_faiss(read_vectors(tmp_path / "x.h5"), X)
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(ValueError, match="part.h5, which is missing"):
+        read_vectors(tmp_path / "x.h5")
+
+
+def test_ids_and_texts_beside_the_vectors_are_passed_over(read):
+    texts = np.array(["a"] * 50, object)
+    assert_ready_for_faiss(read("x.npz", npz(ids=X[:, :1], texts=texts, emb=X)), X)
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -96,6 +163,8 @@ def test_a_file_of_many_blocks_is_read_whole(read):
     rows = np.random.default_rng(2).integers(0, 256, (9000, 1000), dtype=np.uint8)
     assert_ready_for_faiss(read("x.NPY", npy(rows)), rows)
     assert_ready_for_faiss(read("x.H5", hdf5(train=rows)), rows)
+    assert_ready_for_faiss(read("x.NPZ", npz(a=rows)), rows)
+    assert_ready_for_faiss(read("x.SafeTensors", save({"a": rows})), rows)
 
 
 def test_hdf5_gives_the_named_array_then_train_then_its_only_matrix(read):
@@ -106,13 +175,13 @@ def test_hdf5_gives_the_named_array_then_train_then_its_only_matrix(read):
 
 BAD_FILES = [
     ("x.npy", b"", "it is empty"),
-    ("x.csv", b"1,2\n", "ends in none of .npy"),
+    ("x.dat", b"1,2\n", "ends in none of .npy"),
     ("x.npy", b"1,2\n", "numpy.save"),
     ("x.npy", npy(X)[:-9], "cut short"),
     ("x.npy", npy(X)[:20], "cut short"),
     ("x.npy", npy(X) + npy(X), "after its first array"),
     ("x.npy", npy(X[0]), r"shape is \(7,\)"),
-    ("x.npy", npy(X[:, None]), r"shape is \(50, 1, 7\)"),
+    ("x.npy", npy(X.reshape(25, 2, 7)), r"shape is \(25, 2, 7\)"),
     ("x.npy", npy(X[:0]), "no vectors"),
     ("x.npy", npy(X.astype(object)), "pickled"),
     ("x.npy", npy(X.astype(complex)), "complex128, not real numbers"),
@@ -135,7 +204,23 @@ BAD_FILES = [
     ("x.hdf5", b"<!DOCTYPE html>", "failed download"),
     ("x.hdf5", b"1,2\n", "not an HDF5 file"),
     ("x.hdf5", hdf5(train=X)[:-100], "truncated"),
-    ("x.hdf5", hdf5(a=X, b=X), "'a', 'b'; choose one with --array"),
+    ("x.hdf5", hdf5(a=X, b=X), "'a', 'b'; choose one with --column"),
+    ("x.hdf5", hdf5(train=X[0], test=X), r"shape is \(7,\)"),
+    ("x.hdf5", hdf5(train=h5py.SoftLink("/gone"), test=X), "'train' is a link that leads nowhere"),
+    ("x.hdf5", hdf5(a=h5py.ExternalLink("gone.h5", "x"), b=X), "several matrices"),
+    ("x.hdf5", hdf5(**{"g/" * 40 + "x": X}), "nested more than 32 deep"),
+    ("x.npz", npz(a=X, b=X), "'a', 'b'; choose one with --column"),
+    ("x.npz", npz(a=X)[:-30], "cut short"),
+    ("x.npz", npz(a=X).replace(X[20].tobytes(), X[21].tobytes()), "damaged"),
+    ("x.npz", npz(a=X.astype(object)), "pickled"),
+    ("x.npz", npy(X), "rename it to end in .npy"),
+    ("x.safetensors", save({"a": X})[:-9], "cut short"),
+    ("x.safetensors", save({"a": X.astype(ml_dtypes.float8_e4m3fn)}), "holds F8_E4M3"),
+    ("x.safetensors", save({"a": with_value(np.inf)}), "row 31, column 2 holds inf"),
+    ("x.u8bin.crop_nb_21", flat(X, "B")[: 8 + 20 * 7], "header promises 50"),
+    ("x.u8bin", flat(np.zeros((1, 2**20 + 1), int), "B"), "the most is 1,048,576"),
+    ("x.index", faiss.serialize_index(faiss.IndexFlatL2(7)).tobytes()[:-4], "no whole index"),
+    ("x.index", faiss.serialize_index(faiss.IndexFlatL2(7)).tobytes(), "no vectors"),
     ("x.hdf5", hdf5(train=X[0]), "no two-dimensional array"),
 ]
 
@@ -151,11 +236,11 @@ def test_a_bad_file_is_refused_by_name_and_cause(read, name, contents, cause):
 def test_a_missing_file_a_folder_and_a_missing_array_are_named(tmp_path, read):
     with pytest.raises(ValueError, match="No such file"):
         read_vectors(tmp_path / "x.npy")
-    with pytest.raises(ValueError, match="Is a directory"):
+    with pytest.raises(ValueError, match="a folder with no Parquet files"):
         read_vectors(tmp_path)
     with pytest.raises(ValueError, match="no array 'base'; its matrices are: 'train'"):
         read("x.hdf5", hdf5(train=X), array="base")
-    with pytest.raises(ValueError, match="only an HDF5 file"):
+    with pytest.raises(ValueError, match="no named arrays or columns"):
         read("x.npy", npy(X), array="base")
 
 
@@ -177,8 +262,19 @@ def test_a_damaged_header_is_refused_or_keeps_the_shape(read, name, contents):
         assert outcome in (X.shape, "cannot read")
 
 
-def test_hdf5_without_h5py_names_the_extra(read, monkeypatch):
-    contents = hdf5(train=X)
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(ImportError, match=r"pip install h5py.*\[hdf5\]"):
-        read("x.hdf5", contents)
+@pytest.mark.parametrize(
+    ("name", "contents", "package", "extra"),
+    [
+        ("x.hdf5", hdf5(train=X), "h5py", "hdf5"),
+        ("x.parquet", b"PAR1", "pyarrow", "parquet"),
+        ("x.safetensors", save({"a": X}), "safetensors", "safetensors"),
+        ("x.safetensors", save({"a": X.astype(ml_dtypes.bfloat16)}), "ml_dtypes", "safetensors"),
+    ],
+    ids=["h5py", "pyarrow", "safetensors", "ml_dtypes"],
+)
+def test_a_format_without_its_package_names_the_extra(
+    read, monkeypatch, name, contents, package, extra
+):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ImportError, match=rf"pip install {package}.*\[{extra}\]"):
+        read(name, contents)

@@ -10,16 +10,16 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 
+from faiss_tq._contents import normalises
+from faiss_tq._convert import training_size
+from faiss_tq.cli._dial import unwrapped
 from faiss_tq.cli._errors import cause
 from faiss_tq.cli._progress import Progress
 from faiss_tq.cli._task import METRICS, Task
 
-# FAISS asks for 39 training vectors a centroid, and an 8-bit product quantizer has 256 of them.
-_TRAINING_PER_LIST = 50
-_TRAINING_AT_LEAST = 10_000
 _ADD_ROWS = 16_384
 # At FAISS's default of 1, re-ranking only reorders the same k results.
-_K_FACTOR = 4
+K_FACTOR = 4
 
 
 def default_nlist(size: int) -> int:
@@ -36,11 +36,25 @@ def pq_codes(d: int) -> list[str]:
 
 
 def factory_string(metric: str, nlist: int, code: str) -> str:
+    return for_metric(metric, f"IVF{nlist},{code}")
+
+
+def for_metric(metric: str, factory: str) -> str:
+    """Return `factory`, with the L2norm that cosine needs."""
     if metric != "cosine":
-        return f"IVF{nlist},{code}"
+        return factory
     # FAISS puts a refinement outside the leading transform, so it needs one of its own.
-    code = re.sub(r",Refine\((?!L2norm)", ",Refine(L2norm,", code.replace("RFlat", "Refine(Flat)"))
-    return f"L2norm,IVF{nlist},{code}"
+    factory = factory.replace("RFlat", "Refine(Flat)")
+    factory = re.sub(r",Refine\((?!L2norm)", ",Refine(L2norm,", factory)
+    return re.sub(r"^(IDMap2?,)?(L2norm,)?", r"\1L2norm,", factory, count=1)
+
+
+def starts_with_l2norm(index: faiss.Index) -> bool:
+    """Whether the first thing that `index` does with a vector is to normalise it."""
+    for part in unwrapped(index):
+        if isinstance(part, faiss.IndexPreTransform) and part.chain.size():
+            return normalises(faiss.downcast_VectorTransform(part.chain.at(0)))
+    return False
 
 
 def empty_index(d: int, metric: str, factory: str) -> faiss.Index:
@@ -56,26 +70,28 @@ def train_centroids(task: Task, nlist: int) -> NDArray[np.float32]:
     index = empty_index(task.base.shape[1], task.metric, f"IVF{nlist},Flat")
     ivf = faiss.extract_index_ivf(index)
     ivf.cp.min_points_per_centroid = 1  # silences a warning on small inputs
-    index.train(_training_set(task, nlist))
+    index.train(_training_set(task, index))
     return np.asarray(ivf.quantizer.reconstruct_n(0, nlist))
 
 
 def build(
-    task: Task, factory: str, centroids: NDArray[np.float32], progress: Progress
+    task: Task, factory: str, centroids: NDArray[np.float32] | None, progress: Progress
 ) -> tuple[faiss.Index, float, float]:
     """Return the filled index, its bytes a vector and the seconds that it took after k-means.
 
     The bytes are what adding vectors adds to the file: codes and ids, not centroids or codebooks.
+    A graph has no `centroids`.
     """
     index = empty_index(task.base.shape[1], task.metric, factory)
-    faiss.extract_index_ivf(index).quantizer.add(centroids)
+    if centroids is not None:
+        faiss.extract_index_ivf(index).quantizer.add(centroids)
     if isinstance(index, faiss.IndexRefine):
-        index.k_factor = _K_FACTOR
+        index.k_factor = K_FACTOR
 
     progress.show(f"{factory}: training")
     start = perf_counter()
     with _quick_pq_training(index):
-        index.train(_training_set(task, len(centroids)))
+        index.train(_training_set(task, index))
     seconds = perf_counter() - start
     empty_bytes = faiss.serialize_index(index).size
 
@@ -87,15 +103,15 @@ def build(
     return index, (faiss.serialize_index(index).size - empty_bytes) / len(task.base), seconds
 
 
-def _training_set(task: Task, nlist: int) -> NDArray[np.float32]:
+def _training_set(task: Task, index: faiss.Index) -> NDArray[np.float32]:
     # The base is shuffled, so its first rows are a random sample.
-    return task.base[: max(_TRAINING_AT_LEAST, _TRAINING_PER_LIST * nlist)]
+    return task.base[: training_size(index)]
 
 
 @contextmanager
 def _quick_pq_training(index: faiss.Index) -> Iterator[None]:
     """Below this threshold of input size, FAISS trains a codebook in a loop ten times slower."""
-    ivf = faiss.downcast_index(faiss.extract_index_ivf(index))
+    ivf = unwrapped(index)[-1]
     if not isinstance(ivf, faiss.IndexIVFPQ | faiss.IndexIVFPQFastScan):
         yield
         return

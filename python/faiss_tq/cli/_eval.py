@@ -1,133 +1,209 @@
 """`faiss-tq eval`: what would I get on my data?"""
 
 import argparse
-import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
-from faiss_tq.cli import _candidates, _report
-from faiss_tq.cli._comparison import Plan, compare
+import numpy as np
+from numpy.typing import NDArray
+
+from faiss_tq._contents import normalises
+from faiss_tq._convert import lossy_warning
+from faiss_tq.cli import _candidates, _existing, _options, _report, _snippets
+from faiss_tq.cli._comparison import Comparison, Plan, compare, first_reaching
 from faiss_tq.cli._errors import Exit
-from faiss_tq.cli._formats import EXTENSIONS
+from faiss_tq.cli._inputs import RepeatedIdError, Selection, Source, is_index
+from faiss_tq.cli._options import fraction, positive
 from faiss_tq.cli._progress import Progress
-from faiss_tq.cli._task import METRICS, hold_out
-from faiss_tq.cli.vectors import _sample_vectors
+from faiss_tq.cli._task import QUERIES, check_magnitude, hold_out
 
 SUMMARY = "measure recall, speed and size on your own vectors"
 DESCRIPTION = (
     "Hold out queries, find their exact neighbours, and measure TQ indexes beside FAISS's IVF-PQ "
-    "on the same centroids."
+    "on the same centroids, and beside its HNSW. Or measure an index that is already built."
 )
 
-_TQ_CODES = ("TQ2", "TQ4", "TQ4s", "TQ6", "TQ8")
-_HDF5_DISTANCES = {"euclidean": "l2", "angular": "cosine", "dot": "ip"}
+_TQ_CODES = ("TQ2", "TQ4", "TQ4s", "TQ6", "TQ8", "TQ4s_spill2", "TQ8_spill3")
+_GRAPH = "HNSW32"
+_SIZE = 1_000_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _options.add_arguments(parser, "VECTORS")
     add = parser.add_argument
-    add("vectors", type=Path, metavar="VECTORS", help=f"a file: {', '.join(EXTENSIONS)}")
     add(
         "--recall",
-        type=_fraction,
+        type=fraction,
         metavar="R",
         help="name the factory string and nprobe that reach this recall, such as 0.95",
     )
-    add(
-        "--metric",
-        type=str.lower,
-        choices=METRICS,
-        help="default: the distance that an HDF5 file names, else l2",
-    )
-    add("-k", type=_positive, default=10, help="neighbours a query (default: 10)")
+    add("-k", type=positive, default=10, help="neighbours a query (default: 10)")
     add(
         "--codes",
         nargs="+",
         metavar="CODE",
-        help=f'what follows "IVFn," in each index (default: {" ".join(_TQ_CODES)} and two PQs)',
+        help=f'what follows "IVFn," in each index, or a graph (default: {" ".join(_TQ_CODES)}, '
+        f"two PQs and {_GRAPH})",
     )
-    add("--nlist", type=_positive, metavar="N", help="lists (default: about the size's root)")
+    add("--nlist", type=positive, metavar="N", help="lists (default: about the size's root)")
     add(
         "--nprobe",
-        type=_positive,
+        type=positive,
         nargs="+",
         metavar="N",
         help="values to measure (default: powers of two until recall levels off)",
     )
     add(
         "--size",
-        type=_positive,
-        default=1_000_000,
+        type=positive,
         metavar="N",
-        help="use a random sample of at most N vectors (default: 1000000)",
+        help=f"use a random sample of at most N vectors (default: {_SIZE})",
     )
     add(
         "--queries",
-        type=_positive,
+        type=positive,
         metavar="N",
-        help="vectors to hold out (default: 1000, or a tenth if that is fewer)",
+        help=f"queries to use (default: {QUERIES}, and at most a tenth if they are held out)",
     )
-    add("--threads", type=_positive, default=1, metavar="N", help="search threads (default: 1)")
-    add("--array", metavar="NAME", help="the array of an HDF5 file (default: train)")
+    add("--query-file", type=Path, metavar="FILE", help="your own queries, in any of the formats")
+    add("--query-column", metavar="NAME", help="as --column, for the file of queries")
+    add("--index", type=Path, metavar="FILE", help="measure only this index, which holds VECTORS")
+    add("--threads", type=positive, default=1, metavar="N", help="search threads (default: 1)")
     _report.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    _check(args)
+    with Progress() as progress:
+        comparison = _measure_one(args, progress) if args.index else _compare(args, progress)
+    if args.query_file:
+        comparison = replace(comparison, query_file=args.query_file.name)
+    _report.write(comparison, args)
+    missed = args.recall is not None and comparison.python is None
+    return Exit.RECALL_NOT_REACHED if missed else Exit.OK
+
+
+def _check(args: argparse.Namespace) -> None:
     _report.check(args)
     if args.threads > (cpus := os.cpu_count() or 1):
         raise ValueError(f"--threads is {args.threads}; this machine has {cpus} CPUs")
-    with Progress() as progress:
-        progress.show(f"reading {args.vectors.name}")
-        vectors, total, distance = _sample_vectors(args.vectors, args.size, args.array)
-        metric = args.metric or _metric_of(args.vectors, distance)
-        plan = _plan(args, len(vectors), vectors.shape[1], metric)
-        task = hold_out(vectors, metric, args.k, args.queries, progress)
-        if plan.nlist > len(task.base):
-            raise ValueError(
-                f"--nlist is {plan.nlist:,}; the most is the {len(task.base):,} vectors indexed"
-            )
-        comparison = compare(args.vectors.name, total, task, plan, progress)
-    _report.write(comparison, args)
-    missed = args.recall is not None and comparison.choice is None
-    return Exit.RECALL_NOT_REACHED if missed else Exit.OK
+    if args.query_column and not args.query_file:
+        raise ValueError("--query-column needs --query-file")
+    for name in ("codes", "nlist", "size") if args.index else ():
+        if getattr(args, name):
+            raise ValueError(f"--{name} does not go with --index, which is measured as it is")
+
+
+def _compare(args: argparse.Namespace, progress: Progress) -> Comparison:
+    source = _options.source(args, with_ids=False)
+    transforms = source.origin.transforms
+    metric = _options.metric(args, source)
+    if transforms and normalises(transforms[-1]):
+        metric = args.metric or "cosine"
+    queries = _own_queries(args, source, progress)
+    vectors, total = source.sample(args.size or _SIZE, progress)
+    plan = _plan(args, len(vectors), source.d, metric)
+    task = hold_out(vectors, metric, args.k, args.queries if queries is None else queries, progress)
+    if plan.nlist > len(task.base):
+        raise ValueError(
+            f"--nlist is {plan.nlist:,}; the most is the {len(task.base):,} vectors indexed"
+        )
+    comparison = compare(source.name, total, task, plan, progress)
+    del task, vectors
+
+    notes = _notes(source)
+    if not all(map(normalises, transforms)):
+        notes.append(f"The vectors are taken as they are after the transforms of {source.name}.")
+    elif len(source.files) == 1 and is_index(path := source.files[0]):
+        index, with_ids = _existing.load(path), Source([path], Selection(with_ids=True))
+        asked = comparison.queries if queries is None else queries
+        own = Plan((), 0, None, args.recall, args.threads)
+        try:
+            built = _existing.measure(index, path, with_ids, asked, metric, args.k, own, progress)
+        except RepeatedIdError:
+            notes.append(f"{path.name} itself is not measured, as its ids repeat.")
+        else:
+            comparison = replace(comparison, built=built.curve)
+            notes += [f"{path.name} holds all {total:,} vectors.", *built.notes]
+
+    python = None
+    if choice := comparison.choice:
+        column = args.column or (args.id_column and source.origin.vectors)
+        reading = _snippets.read(args.inputs, column)
+        python = _snippets.make(
+            reading, source.d, metric, choice.factory, choice.nprobe, choice.k_factor
+        )
+    return replace(comparison, notes=notes, python=python)
+
+
+def _measure_one(args: argparse.Namespace, progress: Progress) -> Comparison:
+    index = _existing.load(args.index)
+    source = _options.source(args, with_ids=True)
+    if not all(map(normalises, source.origin.transforms)):
+        raise ValueError(f"{source.name} holds transformed vectors; give the original ones")
+    metric = args.metric or _existing.metric_of(index, args.index)
+    queries = _own_queries(args, source, progress)
+    plan = Plan((), 0, args.nprobe, args.recall, args.threads)
+    asked = (args.queries or QUERIES) if queries is None else queries
+    built = _existing.measure(index, args.index, source, asked, metric, args.k, plan, progress)
+    point = first_reaching(built.curve, args.recall) if args.recall else None
+    return Comparison(
+        source=source.name,
+        source_vectors=built.vectors,
+        indexed_vectors=built.vectors,
+        queries=built.queries,
+        d=source.d,
+        metric=metric,
+        k=args.k,
+        threads=args.threads,
+        target_recall=args.recall,
+        built=built.curve,
+        notes=[*_notes(source), *built.notes],
+        python=_snippets.load(args.index, built.curve.parameter, point.value) if point else None,
+    )
+
+
+def _own_queries(
+    args: argparse.Namespace, source: Source, progress: Progress
+) -> NDArray[np.float32] | None:
+    if args.query_file is None:
+        return None
+    selection = Selection(args.query_column, usual="test", flag="--query-column")
+    queries, _ = Source([args.query_file], selection).sample(args.queries or QUERIES, progress)
+    transforms = source.origin.transforms
+    if queries.shape[1] != (d := transforms[0].d_in if transforms else source.d):
+        raise ValueError(
+            f"{args.query_file} has dimension {queries.shape[1]}, and {source.name} has {d}"
+        )
+    try:
+        check_magnitude(queries)
+    except ValueError as error:
+        raise ValueError(f"in {args.query_file}, {error}") from None
+    for transform in transforms:
+        queries = transform.apply(queries)
+    return queries
+
+
+def _notes(source: Source) -> list[str]:
+    if source.origin.lossy_codes is None:
+        return []
+    return [f"Recall is against decoded vectors: {lossy_warning(source.origin.lossy_codes)}"]
 
 
 def _plan(args: argparse.Namespace, size: int, d: int, metric: str) -> Plan:
     nlist = args.nlist or _candidates.default_nlist(size)
-    codes = args.codes or [*_TQ_CODES, *_candidates.pq_codes(d)]
+    asked = args.codes or [*_TQ_CODES, *_candidates.pq_codes(d), _GRAPH]
+    graphs = [code for code in asked if code.startswith("HNSW")]
+    codes = [code for code in asked if code not in graphs]
+    if len(graphs) > 1:
+        raise ValueError(f"--codes has {len(graphs)} graphs; the most is one")
+    if args.recall and not codes:
+        raise ValueError("--recall chooses among IVF indexes; add one to --codes, such as TQ8")
     # A misspelling fails here, and not after minutes of measuring the codes before it.
     for code in codes:
         _candidates.empty_index(d, metric, _candidates.factory_string(metric, nlist, code))
+    for graph in graphs:
+        _candidates.empty_index(d, metric, _candidates.for_metric(metric, graph))
     nprobes = sorted({min(nprobe, nlist) for nprobe in args.nprobe or ()})
-    return Plan(codes, nlist, nprobes, args.recall, args.threads)
-
-
-def _metric_of(path: Path, distance: str | None) -> str:
-    if distance is None:
-        return "l2"
-    metric = _HDF5_DISTANCES.get(distance.lower(), distance.lower())
-    if metric not in METRICS:
-        raise ValueError(
-            f"{path} names the distance {distance!r}, which TQ does not support. "
-            f"Choose one of {', '.join(METRICS)} with --metric."
-        )
-    return metric
-
-
-def _positive(text: str) -> int:
-    try:
-        value = int(text)
-    except ValueError:
-        value = 0
-    if not 0 < value < 2**31:
-        raise argparse.ArgumentTypeError(f"{text} is not a whole number from 1 to {2**31 - 1}")
-    return value
-
-
-def _fraction(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value <= 1:
-        raise argparse.ArgumentTypeError(f"{text} is not above 0 and at most 1; for 95% give 0.95")
-    return value
+    return Plan(codes, nlist, nprobes, args.recall, args.threads, graphs[0] if graphs else None)

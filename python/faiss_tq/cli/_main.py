@@ -8,11 +8,11 @@ from importlib import metadata
 
 import faiss
 
-from faiss_tq.cli import _demo, _eval, _info, _run
+from faiss_tq.cli import _build, _demo, _eval, _info, _run
 from faiss_tq.cli._errors import Exit, cause
 from faiss_tq.cli._extras import MissingExtraError
 
-_COMMANDS = {"demo": _demo, "eval": _eval, "info": _info, "run": _run}
+_COMMANDS = {"build": _build, "demo": _demo, "eval": _eval, "info": _info, "run": _run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="faiss-tq",
-        description="Try, measure and inspect TQ indexes for FAISS.",
+        description="Build, measure and inspect TQ indexes for FAISS.",
         epilog="Exit codes: 0 done, 1 failed, 2 wrong usage, 3 --recall not reached.",
     )
     parser.add_argument("--version", action="version", version=_versions())

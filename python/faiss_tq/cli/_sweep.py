@@ -1,84 +1,123 @@
-"""Recall and speed of one index as nprobe grows."""
+"""Recall and speed of one index as its dial turns."""
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
+from typing import Protocol
 
 import faiss
+import numpy as np
+from numpy.typing import NDArray
 
+from faiss_tq.cli._dial import Dial
 from faiss_tq.cli._progress import Progress
-from faiss_tq.cli._task import Task
 
 _TIMING_SECONDS = 0.2
 _LEVEL_GAIN = 0.002
 
 
+class Judge(Protocol):
+    """Has queries, and knows their right answers."""
+
+    def search(self, index: faiss.Index) -> NDArray[np.int64]: ...
+
+    def recall(self, found: NDArray[np.int64]) -> float: ...
+
+
 @dataclass(frozen=True)
 class Point:
-    nprobe: int
+    """`value` is that of the dial."""
+
+    value: float
     recall: float
     queries_per_second: float
 
 
 class Sweep:
-    """Searches `index`, which holds the base of `task`, timing it on `threads` threads."""
+    """Searches `index`, timing it on `threads` threads."""
 
     def __init__(
-        self, index: faiss.Index, label: str, task: Task, threads: int, progress: Progress
+        self,
+        index: faiss.Index,
+        label: str,
+        dial: Dial,
+        judge: Judge,
+        threads: int,
+        progress: Progress,
     ) -> None:
-        self._index, self._label, self._task = index, label, task
+        self._index, self._label, self._dial, self._judge = index, label, dial, judge
         self._threads, self._progress = threads, progress
-        self._ivf = faiss.extract_index_ivf(index)
 
-    def points(self, nprobes: Sequence[int] | None, target: float | None) -> list[Point]:
-        """Measure `nprobes`, or else powers of two until recall levels off.
+    def points(self, values: Sequence[float] | None, target: float | None) -> list[Point]:
+        """Measure `values`, or else the dial's own until recall levels off.
 
-        Unless `nprobes` is given, the least nprobe that reaches `target` is among the points.
+        Unless `values` is given, the least value that reaches `target` is among the points.
         """
-        if nprobes:
-            return [self._measure(nprobe) for nprobe in nprobes]
-        nlist = self._ivf.nlist
-        points = [self._measure(1)]
-        while points[-1].nprobe < nlist and not _is_level(points, nlist, target):
-            points.append(self._measure(min(2 * points[-1].nprobe, nlist)))
-        if target is not None:
-            self._insert_least(points, target)
+        if values:
+            return [self.measure(value) for value in values]
+        points = list(self._climb(self.measure, target))
+        first = next((i for i, point in enumerate(points) if target and point.recall >= target), 0)
+        if target and first > 0:
+            least = self._least(points[first - 1].value, points[first].value, target)
+            if least < points[first].value:
+                points.insert(first, self.measure(least))
         return points
 
-    def _insert_least(self, points: list[Point], target: float) -> None:
-        first = next((i for i, point in enumerate(points) if point.recall >= target), 0)
-        if first > 0:
-            between = range(points[first - 1].nprobe + 1, points[first].nprobe)
-            least = bisect_left(between, target, key=self._recall)
-            if least < len(between):
-                points.insert(first, self._measure(between[least]))
+    def reach(self, target: float) -> Point:
+        """Leave the dial at the least value that reaches `target`, or else nears its best."""
+        points: list[Point] = []
+        for point in self._climb(lambda value: Point(value, self._recall(value), 0), target):
+            if point.recall >= target:
+                below = points[-1].value if points else point.value
+                return self.measure(self._least(below, point.value, target))
+            points.append(point)
+        enough = max(point.recall for point in points) - _LEVEL_GAIN
+        return self.measure(next(point.value for point in points if point.recall >= enough))
 
-    def _recall(self, nprobe: int) -> float:
-        self._select(nprobe)
-        return self._task.recall(self._index.search(self._task.queries, self._task.k)[1])
-
-    def _measure(self, nprobe: int) -> Point:
+    def measure(self, value: float) -> Point:
         """Time all the queries as one batch, taking the best of as many runs as fit a moment."""
-        self._select(nprobe)
+        self._turn(value)
         seconds: list[float] = []
         with _omp_threads(self._threads):
             while not seconds or sum(seconds) < _TIMING_SECONDS:
                 start = perf_counter()
-                _, found = self._index.search(self._task.queries, self._task.k)
+                found = self._judge.search(self._index)
                 seconds.append(perf_counter() - start)
-        return Point(nprobe, self._task.recall(found), len(found) / min(seconds))
+        return Point(value, self._judge.recall(found), len(found) / min(seconds))
 
-    def _select(self, nprobe: int) -> None:
-        self._ivf.nprobe = nprobe
-        done = math.log(nprobe) / math.log(max(self._ivf.nlist, nprobe) + 1)
-        self._progress.show(f"{self._label}: searching, nprobe {nprobe}", done)
+    def _climb(self, measure: Callable[[float], Point], target: float | None) -> Iterator[Point]:
+        points: list[Point] = []
+        for value in self._dial.values:
+            points.append(measure(value))
+            yield points[-1]
+            if self._dial.doubles and _is_level(points, self._dial.values[-1], target):
+                return
+
+    def _least(self, misses: float, reaches: float, target: float) -> float:
+        if not self._dial.doubles:
+            return reaches
+        between = range(int(misses) + 1, int(reaches))
+        place = bisect_left(between, target, key=self._recall)
+        return between[place] if place < len(between) else reaches
+
+    def _recall(self, value: float) -> float:
+        self._turn(value)
+        return self._judge.recall(self._judge.search(self._index))
+
+    def _turn(self, value: float) -> None:
+        self._dial.turn(value)
+        setting = f", {self._dial.name} {value}" if self._dial.name else ""
+        done = value
+        if self._dial.doubles:
+            done = math.log(value) / math.log(max(self._dial.values[-1], value) + 1)
+        self._progress.show(f"{self._label}: searching{setting}", done)
 
 
-def _is_level(points: Sequence[Point], nlist: int, target: float | None) -> bool:
-    """Whether more probes would show nothing new."""
+def _is_level(points: Sequence[Point], most: float, target: float | None) -> bool:
+    """Whether doubling the value again would show nothing new."""
     last = points[-1]
     if last.recall == 1:
         return True
@@ -88,7 +127,7 @@ def _is_level(points: Sequence[Point], nlist: int, target: float | None) -> bool
     if gain >= _LEVEL_GAIN or gain > points[-2].recall - points[-3].recall:
         return False
     # Gains shrink from here, so the remaining doublings add at most this much each.
-    ceiling = last.recall + _LEVEL_GAIN * math.ceil(math.log2(nlist / last.nprobe))
+    ceiling = last.recall + _LEVEL_GAIN * math.ceil(math.log2(most / last.value))
     return target is None or not last.recall < target <= ceiling
 
 

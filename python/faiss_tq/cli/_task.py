@@ -16,6 +16,9 @@ METRICS = {
     "cosine": faiss.METRIC_INNER_PRODUCT,
 }
 
+QUERIES = 1000
+LARGEST_VALUE = 1e15
+
 # An 8-bit product quantizer has 256 centroids to train.
 _MIN_BASE = 256
 _BLOCK_ROWS = 16_384
@@ -31,6 +34,9 @@ class Task:
     k: int
     radii: NDArray[np.float64]
 
+    def search(self, index: faiss.Index) -> NDArray[np.int64]:
+        return np.asarray(index.search(self.queries, self.k)[1])
+
     def recall(self, found: NDArray[np.int64]) -> float:
         """Return the share of `found` within the radii: a tie with the k-th neighbour counts."""
         distances = _distances(self.base, self.queries, found, self.metric)
@@ -38,30 +44,39 @@ class Task:
 
 
 def hold_out(
-    vectors: NDArray[np.float32], metric: str, k: int, queries: int | None, progress: Progress
+    vectors: NDArray[np.float32],
+    metric: str,
+    k: int,
+    queries: NDArray[np.float32] | int | None,
+    progress: Progress,
 ) -> Task:
-    """Split `vectors`, which this shuffles and for cosine normalises, in place."""
-    count = min(1000, len(vectors) // 10) if queries is None else queries
+    """Split `vectors`, which this shuffles and for cosine normalises, in place.
+
+    `queries` is how many to hold out, or the user's own.
+    """
+    own = queries if isinstance(queries, np.ndarray) else vectors[:0]
+    count = 0 if isinstance(queries, np.ndarray) else queries or min(QUERIES, len(vectors) // 10)
     needed = max(_MIN_BASE, k)
     if len(vectors) - count < needed:
         raise ValueError(
             f"{len(vectors):,} vectors are too few: {count:,} serve as queries, "
             f"and at least {needed:,} must remain to index"
         )
-    _check_magnitude(vectors)
+    check_magnitude(vectors)
     # As one-dimensional records, the rows are shuffled with no copy of the matrix.
     np.random.default_rng(0).shuffle(vectors.view(f"V{vectors[0].nbytes}").ravel())
     if metric == "cosine":
         faiss.normalize_L2(vectors)
-    base, held = vectors[count:], vectors[:count]
+        faiss.normalize_L2(own)
+    base, held = vectors[count:], vectors[:count] if count else own
     return Task(base, held, metric, k, _radii(base, held, metric, k, progress))
 
 
-def _check_magnitude(vectors: NDArray[np.float32]) -> None:
+def check_magnitude(vectors: NDArray[np.float32]) -> None:
     largest = max(float(vectors.max()), -float(vectors.min()))
     if largest == 0:
         raise ValueError("every vector is zero")
-    if not 1e-15 <= largest <= 1e15:
+    if not 1 / LARGEST_VALUE <= largest <= LARGEST_VALUE:
         raise ValueError(
             f"the largest value is {largest:.3g}, and squared distances in float32 need one from "
             "1e-15 to 1e15. Scale the vectors, or check the file's element type and byte order."
@@ -91,7 +106,14 @@ def _distances(
 ) -> NDArray[np.float64]:
     """Smaller is nearer under every metric, and the label -1 is infinitely far."""
     distances = np.empty(ids.shape)
-    for row, query in enumerate(queries.astype(np.float64)):
-        rows = base[ids[row]]
-        distances[row] = (np.square(rows - query) if metric == "l2" else -rows * query).sum(axis=1)
+    for row, query in enumerate(queries):
+        distances[row] = exact_distances(query, base[ids[row]], metric)
     return np.where(ids < 0, np.inf, distances)
+
+
+def exact_distances(
+    queries: NDArray[np.float32], rows: NDArray[np.float32], metric: str
+) -> NDArray[np.float64]:
+    """Return the distance of each row from its own query, or from the one query, in float64."""
+    wide = queries.astype(np.float64)
+    return np.asarray((np.square(rows - wide) if metric == "l2" else -rows * wide).sum(axis=1))

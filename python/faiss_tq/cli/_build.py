@@ -1,0 +1,138 @@
+"""`faiss-tq build`: from files of vectors to a saved index that is checked to reach a recall."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from time import perf_counter
+
+from faiss_tq._convert import lossy_warning
+from faiss_tq.cli import _builder, _options, _output, _snippets
+from faiss_tq.cli._errors import Exit
+from faiss_tq.cli._inputs import Source
+from faiss_tq.cli._progress import Progress
+
+SUMMARY = "make an index of your vectors that reaches a recall"
+DESCRIPTION = (
+    "Read the inputs a batch at a time into an IVFauto index with the fewest bits that reach the "
+    "recall, check it against exact search, and save it."
+)
+
+_RECALL = 0.95
+
+
+@dataclass(frozen=True)
+class Report:
+    """The fields of --json. `path`, `bytes` and `python` are None if nothing was written."""
+
+    path: str | None
+    factory: str
+    vectors: int
+    d: int
+    metric: str
+    files: int
+    column: str | None
+    id_column: str | None
+    target_recall: float
+    recall: float
+    k: int
+    queries: int
+    settings: dict[str, float]
+    queries_per_second: float
+    bytes: int | None
+    build_seconds: float
+    notes: list[str]
+    python: str | None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _options.add_arguments(parser, "INPUT")
+    add = parser.add_argument
+    add("out", type=Path, metavar="OUT", help="the index to write")
+    add(
+        "--recall",
+        type=_options.fraction,
+        metavar="R",
+        help=f"the recall@10 to reach, or else write nothing (default: aim for {_RECALL})",
+    )
+    add("--factory", metavar="STRING", help="the index to make, such as IVF4096,TQ4s")
+    add("--json", action="store_true", help="print JSON in place of the summary")
+
+
+def run(args: argparse.Namespace) -> int:
+    start = perf_counter()
+    _output.check(args.out, args.inputs)
+    target = args.recall or _RECALL
+    with Progress() as progress:
+        source = _options.source(args, with_ids=True)
+        _output.check(args.out, source.files)
+        normalised = (args.factory or "").removeprefix("IDMap,").startswith("L2norm,")
+        metric = _options.metric(args, source, "cosine" if normalised else "l2")
+        built = _builder.build(source, metric, target, args.factory, progress)
+        write = args.recall is None or built.point.recall >= target
+        if write:
+            progress.show(f"writing {args.out.name}")
+            _output.write(built.index, args.out)
+    report = Report(
+        path=str(args.out) if write else None,
+        factory=built.factory,
+        vectors=built.index.ntotal,
+        d=built.index.d,
+        metric=metric,
+        files=len(source.files),
+        column=source.origin.vectors,
+        id_column=source.origin.ids,
+        target_recall=target,
+        recall=built.point.recall,
+        k=built.k,
+        queries=built.queries,
+        settings={built.parameter: built.point.value} if built.parameter else {},
+        queries_per_second=built.point.queries_per_second,
+        bytes=args.out.stat().st_size if write else None,
+        build_seconds=perf_counter() - start,
+        notes=list(_notes(source, built, target)),
+        python=_snippets.load(args.out) if write else None,
+    )
+    print(json.dumps(asdict(report), indent=2) if args.json else "\n".join(_lines(report, source)))
+    return Exit.OK if write else Exit.RECALL_NOT_REACHED
+
+
+def _notes(source: Source, built: _builder.Built, target: float) -> Iterator[str]:
+    origin = source.origin
+    if origin.ids is None:
+        yield f"The ids are row numbers, from 0: {origin.why_no_ids}."
+    if origin.transforms:
+        names = ", ".join(type(transform).__name__ for transform in origin.transforms)
+        yield f"The source's transforms are kept, and recall is measured after them: {names}."
+    if origin.lossy_codes:
+        yield f"Recall is against decoded vectors: {lossy_warning(origin.lossy_codes)}"
+    if built.point.recall < target:
+        yield (
+            f"{built.factory} does not reach a recall of {100 * target:g}%. Ask for less, or "
+            "re-rank on raw vectors: --factory IVFauto,TQ4,RFlat"
+        )
+
+
+def _lines(r: Report, source: Source) -> Iterator[str]:
+    files = f" in {r.files:,} files" if r.files > 1 else ""
+    yield f"{source.name}: {r.vectors:,} vectors of dimension {r.d}{files}, {r.metric}"
+    yield ""
+    rows = {
+        "vectors": r.column,
+        "ids": r.id_column,
+        "index": ", ".join([r.factory, *(f"{name} {value}" for name, value in r.settings.items())]),
+        f"recall@{r.k}": f"{r.recall:.1%} against exact search, on {r.queries:,} of the vectors",
+        "speed": f"{r.queries_per_second:,.0f} queries/s in one batch, on one thread",
+        "size": r.bytes
+        and f"{r.bytes:,} bytes, {r.bytes / r.vectors:,.0f} a vector; float32 takes {4 * r.d:,}",
+    }
+    yield from (f"{name:<11}{value}" for name, value in rows.items() if value)
+    if r.notes:
+        yield ""
+        yield from r.notes
+    yield ""
+    if r.python is None:
+        yield "Nothing was written."
+    else:
+        yield f"Wrote {r.path} in {r.build_seconds:,.1f} s. To load it:\n\n{r.python}"

@@ -1,0 +1,148 @@
+"""An index of a whole input, with the fewest bits and the least effort that reach a recall."""
+
+import warnings
+from bisect import bisect_left
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+from numpy.typing import NDArray
+
+from faiss_tq._convert import behind, spelled_for, training_size
+from faiss_tq.cli import _candidates
+from faiss_tq.cli._dial import dial_of, unwrapped
+from faiss_tq.cli._errors import cause
+from faiss_tq.cli._inputs import Source
+from faiss_tq.cli._progress import Progress
+from faiss_tq.cli._sweep import Point, Sweep
+from faiss_tq.cli._task import QUERIES, check_magnitude, hold_out
+from faiss_tq.cli._truth import Truth
+
+_K = 10
+_MOST_BITS = 8
+_SAMPLE_VALUES = 1 << 23
+_SAMPLE_ROWS = range(2000, 20_000)
+# Fewer vectors say too little about the bits, and take next to no room with the most.
+_LEAST_TO_CHOOSE_BITS = 500
+
+
+@dataclass(frozen=True)
+class Built:
+    """`point` is the recall and speed with the dial `parameter` as it was left."""
+
+    index: faiss.Index
+    factory: str
+    parameter: str | None
+    point: Point
+    k: int
+    queries: int
+
+
+def build(
+    source: Source, metric: str, recall: float, factory: str | None, progress: Progress
+) -> Built:
+    """Read `source` once to check it, once for the exact neighbours, and once for each index."""
+    factory = factory and _candidates.for_metric(metric, factory)
+    # A misspelling fails here, and not after the input has been read.
+    trial = _empty(source, metric, factory or _automatic(metric, _MOST_BITS))
+    size = min(max(_SAMPLE_VALUES // source.d, _SAMPLE_ROWS.start), _SAMPLE_ROWS.stop)
+    sample = source.survey(size if trial.is_trained else max(size, training_size(trial)), progress)
+    check_magnitude(sample.vectors)
+
+    chosen = np.random.default_rng(0).permutation(len(sample.ids))[:QUERIES]
+    total = sample.total
+    k = max(1, min(_K, total - 1))
+    own_ids = sample.ids[chosen] if total > 1 else None
+    exact_metric = "cosine" if _candidates.starts_with_l2norm(trial) else metric
+    truth = Truth(source, sample.vectors[chosen], own_ids, exact_metric, k, progress)
+
+    def finish(index: faiss.Index, spelling: str) -> Built:
+        with warnings.catch_warnings():
+            # The index warns if its bits fall short, which is measured here.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            _fill(index, source, spelling, total, progress)
+            dial = dial_of(index, k, recall)
+            if dial.name == "recall_target":
+                progress.show(f"{spelling}: calibrating")
+                dial.owner.calibrate()
+            point = Sweep(index, spelling, dial, truth, 1, progress).reach(recall)
+        spelling = spelled_for(spelling, source.d, (), source.origin.ids is not None)
+        index = behind(source.origin.transforms, index)
+        return Built(index, spelling, dial.name, point, k, len(chosen))
+
+    if factory:
+        _train(trial, factory, sample.vectors, progress)
+        del sample
+        return finish(trial, factory)
+    least = _least_bits(sample.vectors, metric, recall, progress)
+    del sample
+    for bits in range(least, _MOST_BITS):
+        built = finish(_empty(source, metric, _automatic(metric, bits)), _automatic(metric, bits))
+        if built.point.recall >= recall and _has_room(built):
+            return built
+        del built
+    return finish(trial, _automatic(metric, _MOST_BITS))
+
+
+def _automatic(metric: str, bits: int) -> str:
+    return _candidates.for_metric(metric, f"IVFauto,TQ{bits}")
+
+
+def _empty(source: Source, metric: str, factory: str) -> faiss.Index:
+    _candidates.empty_index(source.d, metric, factory)
+    origin = source.origin
+    spelling = spelled_for(factory, source.d, origin.transforms, origin.ids is not None)
+    index = _candidates.empty_index(source.d, metric, spelling)
+    for part in unwrapped(index):
+        if isinstance(part, faiss.IndexRefine):
+            part.k_factor = _candidates.K_FACTOR
+    return index
+
+
+def _train(
+    index: faiss.Index, factory: str, vectors: NDArray[np.float32], progress: Progress
+) -> None:
+    if not index.is_trained:
+        progress.show(f"{factory}: training")
+        try:
+            index.train(vectors)
+        except RuntimeError as error:
+            raise ValueError(f"cannot train {factory}: {cause(error)}") from None
+
+
+def _fill(index: faiss.Index, source: Source, label: str, total: int, progress: Progress) -> None:
+    for batch in source.batches():
+        progress.show(f"{label}: adding", index.ntotal / total)
+        if source.origin.ids is None:
+            index.add(batch.vectors)
+        else:
+            index.add_with_ids(batch.vectors, batch.ids)
+    if index.ntotal != total:
+        raise ValueError(f"{source.name} changed while it was being read")
+
+
+def _least_bits(sample: NDArray[np.float32], metric: str, recall: float, progress: Progress) -> int:
+    """Return the fewest bits that reach `recall` on `sample`, which this shuffles, in a full scan.
+
+    Neighbours lie closer together in the whole input, so that needs at least as many.
+    """
+    if len(sample) < _LEAST_TO_CHOOSE_BITS:
+        return _MOST_BITS
+    task = hold_out(sample, metric, _K, None, progress)
+    nlist = _candidates.default_nlist(len(task.base))
+    centroids = _candidates.train_centroids(task, nlist)
+
+    def ceiling(bits: int) -> float:
+        factory = _candidates.factory_string(metric, nlist, f"TQ{bits}")
+        index, _, _ = _candidates.build(task, factory, centroids, progress)
+        faiss.extract_index_ivf(index).nprobe = nlist
+        return task.recall(task.search(index))
+
+    return 1 + bisect_left(range(1, _MOST_BITS), recall, key=ceiling)
+
+
+def _has_room(built: Built) -> bool:
+    """Whether the index agrees that its bits can reach its target, and so will not warn of it."""
+    ivf: Any = faiss.extract_index_ivf(built.index)
+    return not ivf.health().recall_ceiling < built.point.value

@@ -1,0 +1,19 @@
+"""Files of vectors, read a batch at a time.
+
+`source` joins files into batches of float32. `formats` picks each file's opener, which gives a
+`stored.Stored`. An opener's errors continue the sentence "cannot read FILE: ...".
+"""
+
+from faiss_tq.cli._inputs.formats import EXTENSIONS, is_index, named_format
+from faiss_tq.cli._inputs.source import Batch, RepeatedIdError, Source
+from faiss_tq.cli._inputs.stored import Selection
+
+__all__ = [
+    "EXTENSIONS",
+    "Batch",
+    "RepeatedIdError",
+    "Selection",
+    "Source",
+    "is_index",
+    "named_format",
+]

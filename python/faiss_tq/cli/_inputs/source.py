@@ -1,0 +1,261 @@
+"""One or more files as a stream of float32 vectors and their ids, checked as they pass."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from faiss_tq._convert import batch_rows
+from faiss_tq.cli._inputs.cells import as_id, is_null, shortened
+from faiss_tq.cli._inputs.formats import open_stored, parts
+from faiss_tq.cli._inputs.stored import Block, Origin, Selection, Stored
+from faiss_tq.cli._inputs.text import place
+from faiss_tq.cli._progress import Progress
+from faiss_tq.cli._task import LARGEST_VALUE
+
+_ROW_IDS = "for row numbers as ids, give `--id-column none`"
+
+
+class RepeatedIdError(ValueError):
+    """Two rows have one id, so a result cannot be told from another."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`ids` are the row numbers if the input has none of its own."""
+
+    vectors: NDArray[np.float32]
+    ids: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Sample(Batch):
+    """Rows drawn at random, from `total` in all."""
+
+    total: int
+
+
+class Source:
+    """The rows of `paths`, in order. Every error is a ValueError that names the file.
+
+    Attributes
+    ----------
+    d, origin : the dimension, and where the first file with any rows has its vectors and ids
+    """
+
+    def __init__(self, paths: Sequence[Path], selection: Selection) -> None:
+        self._selection = selection
+        self.name = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+        self.files: list[Path] = []
+        for path in paths:
+            with _naming(path):
+                self.files += parts(path) if path.is_dir() else [path]
+        self._first, self.d, self.origin, count = self._first_rows(paths[0])
+        # Known only of a single file whose rows can be read by number.
+        self._count = count if len(self.files) == 1 else None
+        if self.origin.transforms and len(self.files) > 1:
+            raise ValueError(
+                f"{self._first} is an index with transforms, and must be the only input"
+            )
+
+    def batches(self, limit: int | None = None) -> Iterator[Batch]:
+        """Yield all rows, or the first `limit`, in batches whose size depends only on `d`."""
+        step = batch_rows(self.d)
+        waiting: list[Batch] = []
+        for batch in self._checked_blocks(limit):
+            waiting.append(batch)
+            if sum(len(part.ids) for part in waiting) >= step:
+                joined = _joined(waiting)
+                whole = len(joined.ids) // step * step
+                for start in range(0, whole, step):
+                    yield Batch(joined.vectors[start:][:step], joined.ids[start:][:step])
+                waiting = [Batch(joined.vectors[whole:].copy(), joined.ids[whole:])]
+        if any(len(part.ids) for part in waiting):
+            yield _joined(waiting)
+
+    def survey(self, size: int, progress: Progress) -> Sample:
+        """Check every row and id, and keep a seeded sample of at most `size` rows."""
+        rng = np.random.default_rng(0)
+        vectors, ids = np.empty((0, self.d), np.float32), np.empty(0, np.int64)
+        all_ids, total = [], 0
+        for batch in self.batches():
+            progress.show(f"reading {self.name}: {total:,} vectors")
+            rows = np.arange(total, total + len(batch.ids))
+            total += len(rows)
+            self._refuse_huge(batch.vectors, rows)
+            if len(ids) < size:
+                vectors.resize((min(size, total), self.d), refcheck=False)
+                ids.resize(len(vectors), refcheck=False)
+            # Reservoir sampling: row i draws one of i + 1 places, which may be in the sample.
+            places = np.where(rows < size, rows, rng.integers(rows + 1))
+            kept = np.flatnonzero(places < size)[::-1]
+            places, last = np.unique(places[kept], return_index=True)
+            vectors[places], ids[places] = batch.vectors[kept[last]], batch.ids[kept[last]]
+            if self.origin.ids is not None:
+                all_ids.append(batch.ids)
+        if all_ids:
+            self._refuse_repeats(np.concatenate(all_ids))
+        return Sample(vectors, ids, total)
+
+    def sample(self, size: int, progress: Progress) -> tuple[NDArray[np.float32], int]:
+        """Return a seeded sample and the number of all rows. Only it is read, where that can be."""
+        if self._count is None:
+            sample = self.survey(size, progress)
+            return sample.vectors, sample.total
+        progress.show(f"reading {self.name}")
+        chosen = np.random.default_rng(0).choice(self._count, min(size, self._count), replace=False)
+        return self._take(np.sort(chosen)), self._count
+
+    def read(self, limit: int | None = None) -> NDArray[np.float32]:
+        """Return all vectors, or the first `limit`, with no second copy of them in memory."""
+        if self._count is not None:
+            return self._take(np.arange(min(self._count, limit or self._count)))
+        vectors = np.empty((0, self.d), np.float32)
+        for batch in self._checked_blocks(limit):
+            start = len(vectors)
+            vectors.resize((start + len(batch.vectors), self.d), refcheck=False)
+            vectors[start:] = batch.vectors
+        return vectors
+
+    def _take(self, chosen: NDArray[np.int64]) -> NDArray[np.float32]:
+        vectors, step = np.empty((len(chosen), self.d), np.float32), batch_rows(self.d)
+        with self._open(self._first) as stored:
+            assert stored.take is not None
+            for start in range(0, len(chosen), step):
+                rows = chosen[start : start + step]
+                vectors[start : start + step] = _as_float32(Block(stored.take(rows)), rows)
+        return vectors
+
+    @contextmanager
+    def _open(self, path: Path) -> Iterator[Stored]:
+        with _naming(path), open_stored(path, self._selection) as stored:
+            yield stored
+
+    def _first_rows(self, named: Path) -> tuple[Path, int, Origin, int | None]:
+        for path in self.files:
+            with self._open(path) as stored:
+                if stored.take and stored.count:
+                    return path, stored.take(np.arange(1)).shape[1], stored.origin, stored.count
+                for block in stored.blocks:
+                    return path, block.vectors.shape[1], stored.origin, None
+        raise ValueError(f"cannot read {named}: it holds no vectors")
+
+    def _checked_blocks(self, limit: int | None) -> Iterator[Batch]:
+        total = 0
+        for path in self.files:
+            with self._open(path) as stored:
+                start = total
+                for block in stored.blocks:
+                    count = min(len(block.vectors), limit - total if limit else len(block.vectors))
+                    rows = np.arange(total, total + count)
+                    self._check_alike(path, stored.origin, block.vectors.shape[1], total - start)
+                    vectors = _as_float32(block, rows - start)
+                    ids = rows if block.ids is None else _as_ids(block, rows - start)
+                    yield Batch(vectors, ids)
+                    total += count
+                    if total == limit:
+                        return
+
+    def _check_alike(self, path: Path, origin: Origin, d: int, row: int) -> None:
+        if d != self.d:
+            first = "row 0" if path == self._first else f"row 0 of {self._first}"
+            raise ValueError(f"{place(row)} has {d:,} values, and {first} has {self.d:,}")
+        if (origin.ids is None) != (self.origin.ids is None):
+            mine, its = ("no ids", "some") if origin.ids is None else ("ids", "none")
+            raise ValueError(f"it has {mine}, and {self._first} has {its}; {_ROW_IDS}")
+        if origin.transforms and path != self._first:
+            raise ValueError("it is an index with transforms, and must be the only input")
+        if len({origin.distance, self.origin.distance} - {None}) > 1:
+            raise ValueError(
+                f"its metric is {origin.distance}, and that of {self._first} {self.origin.distance}"
+            )
+
+    def _refuse_huge(self, vectors: NDArray[np.float32], rows: NDArray[np.int64]) -> None:
+        if max(vectors.max(), -vectors.min()) > LARGEST_VALUE:
+            i, column = np.argwhere(np.abs(vectors) > LARGEST_VALUE)[0]
+            raise ValueError(
+                f"{self._locate(rows[i])} holds {vectors[i, column]:.3g}, and squared distances in "
+                f"float32 allow {LARGEST_VALUE:g}. Scale the vectors, or check the file's type."
+            )
+
+    def _refuse_repeats(self, ids: NDArray[np.int64]) -> None:
+        order = np.argsort(ids, kind="stable")
+        repeats = np.flatnonzero(np.diff(ids[order]) == 0)
+        if repeats.size:
+            first = repeats[np.argmin(order[repeats + 1])]
+            earlier, later = self._locate(order[first]), self._locate(order[first + 1])
+            raise RepeatedIdError(
+                f"{later} repeats the id {ids[order[first]]} of {earlier}; {_ROW_IDS}"
+            )
+
+    def _locate(self, wanted: int) -> str:
+        """Read up to a row of the whole input, to name its place in its own file."""
+        total = 0
+        for path in self.files:
+            with self._open(path) as stored:
+                start = total
+                for block in stored.blocks:
+                    if wanted < total + len(block.vectors):
+                        return f"{_place(block, wanted - total, wanted - start)} of {path}"
+                    total += len(block.vectors)
+        return place(wanted)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ValueError(f"cannot read {path}: {cause}") from None
+
+
+def _joined(batches: Sequence[Batch]) -> Batch:
+    batches = [batch for batch in batches if len(batch.ids)]
+    if len(batches) == 1:
+        return batches[0]
+    vectors = np.concatenate([batch.vectors for batch in batches])
+    return Batch(vectors, np.concatenate([batch.ids for batch in batches]))
+
+
+def _place(block: Block, i: int, row: int) -> str:
+    return place(row, block.lines[i] if block.lines else None)
+
+
+def _as_float32(block: Block, rows: NDArray[np.int64]) -> NDArray[np.float32]:
+    """Convert the first rows of a block, whose numbers in the file are `rows`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        vectors = np.require(block.vectors[: len(rows)], np.float32, ["C", "W", "A"])
+    finite = np.isfinite(vectors)
+    if not finite.all():
+        i, column = np.argwhere(~finite)[0]
+        raise ValueError(
+            f"{_place(block, i, rows[i])}, column {column:,} holds {block.vectors[i, column]}, "
+            "which is not a finite float32"
+        )
+    return vectors
+
+
+def _as_ids(block: Block, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+    values: Any = block.ids
+    ids = np.empty(len(rows), np.int64)
+    # Above this, a narrow float may have rounded an id to its neighbour.
+    bound = 2**63
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind == "f":
+            bound = 2 ** (np.finfo(values.dtype).nmant + 1)
+        values = values.tolist()
+    for i, value in enumerate(values[: len(rows)]):
+        number = value if type(value) is int else as_id(value)
+        if number is None or number == -1 or not -bound <= number < bound:
+            fault = "no id" if is_null(value) else f"the id {shortened(value)}"
+            raise ValueError(
+                f"{_place(block, i, rows[i])} has {fault}. An id is an exact whole number that "
+                f"fits int64, other than -1; {_ROW_IDS}"
+            )
+        ids[i] = number
+    return ids
