@@ -17,6 +17,7 @@
 #include <faiss/IndexRowwiseMinMax.h>
 #include <faiss/clone_index.h>
 #include <faiss/impl/AuxIndexStructures.h>
+#include <faiss/impl/IDSelector.h>
 #include <faiss/impl/io.h>
 
 // A probe makes the compiler lay out a FAISS class's vtable from our declarations, with one slot
@@ -196,6 +197,17 @@ std::string declared_fields() {
     FIELD(IndexIVFStats, nheap_updates);
     FIELD(IndexIVFStats, quantization_time);
     FIELD(IndexIVFStats, search_time);
+
+    FIELD(IDSelectorRange, imin);
+    FIELD(IDSelectorRange, imax);
+    FIELD(IDSelectorRange, assume_sorted);
+
+    // Python does not see its set, whose place these two pin.
+    FIELD(IDSelectorBatch, nbits);
+    FIELD(IDSelectorBatch, mask);
+
+    FIELD(IDSelectorBitmap, n);
+    FIELD(IDSelectorBitmap, bitmap);
 
     FIELD(RangeSearchResult, nq);
     FIELD(RangeSearchResult, lims);

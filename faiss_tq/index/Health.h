@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
 
 namespace faiss_tq {
 
@@ -14,6 +15,9 @@ struct Health {
     /// Vectors of which an adaptive index holds exact copies.
     size_t held;
     bool refresh_advised;
+    /// At k = 10: the recall that the index expects at its target, and that of a search of all
+    /// lists. Absent without a target, and without a calibration.
+    std::optional<double> expected_recall = {}, recall_ceiling = {};
 };
 
 /// How well arrivals fit the partition, now and when it was made.

@@ -70,7 +70,20 @@ IndexIVFTQ::~IndexIVFTQ() = default;
 
 void IndexIVFTQ::set_exact_source(std::shared_ptr<const VectorSource> source) {
     const IndexLock::Writing writing(partition_->lock);
+    partition_->is_refined = source != nullptr;
     partition_->exact_source = std::move(source);
+}
+
+void IndexIVFTQ::calibrate(idx_t n, const float* queries) {
+    if (checked_count(n) > 0 && size_t(n) < Calibration::kFewestQueries) {
+        throw FaissException(
+                "calibrate needs at least " + std::to_string(Calibration::kFewestQueries) +
+                " queries, and some hundreds are better; got " + std::to_string(n));
+    }
+    codec->check_vectors(size_t(n), queries);
+    const IndexLock::Writing writing(partition_->lock);
+    partition_->check_usable();
+    partition_->calibration.calibrate(*partition_, size_t(n), queries);
 }
 
 Health IndexIVFTQ::health() const {
@@ -79,6 +92,14 @@ Health IndexIVFTQ::health() const {
     Health report = partition_->tally().drift.report(
             nlist, stored, stored > 0 ? invlists->imbalance_factor() : 1, adaptive);
     report.held = partition_->held().size();
+    const double target = target_of(*this, nullptr);
+    if (target > 0 && stored > 0) {
+        partition_->check_usable();
+        report.expected_recall = partition_->calibration.curve(*partition_)->recall(target, 10);
+    }
+    if (const auto curve = partition_->calibration.state().curve; curve && stored > 0) {
+        report.recall_ceiling = curve->ceiling(10);
+    }
     return report;
 }
 

@@ -65,6 +65,13 @@ struct IndexIVFTQ : faiss::IndexIVF, IVFSettings {
     /// Sets where refreshes find exact vectors by default. Null forgets it.
     void set_exact_source(std::shared_ptr<const VectorSource> source);
 
+    /** Measures again what `recall_target` needs, from a sample of at least 20 real queries.
+     *
+     * The index keeps up to 1,024 of them, and goes on using them as it changes. With none, it goes
+     * back to stored vectors, which serve where queries are like those.
+     */
+    void calibrate(idx_t n = 0, const float* queries = nullptr);
+
     Health health() const;
 
     /// From how many lists a vector can be found, 1 to 4. Setting it works from the codes, while

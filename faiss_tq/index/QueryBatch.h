@@ -10,6 +10,7 @@
 
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/parallel.h>
+#include <faiss_tq/scan/ChosenScan.h>
 #include <faiss_tq/scan/Scan.h>
 
 namespace faiss_tq {
@@ -31,6 +32,7 @@ class QueryBatch {
     std::vector<Ranking> rankings;
     std::vector<Results> results;
     Scan scan;
+    ChosenScan chosen_scan;
 };
 
 /// What a search costs for each query.

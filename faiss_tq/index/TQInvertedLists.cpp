@@ -35,6 +35,7 @@ const CodeList& TQInvertedLists::checked(size_t list_no, size_t rows) const {
 
 // Threads may be writing to other lists, so the guests in those cannot be mended from here.
 CodeList& TQInvertedLists::changing(size_t list_no) {
+    drop_id_table();
     if (guests.spill() > 1) {
         guests_are_stale = true;
     }
@@ -128,6 +129,7 @@ void TQInvertedLists::resize(size_t list_no, size_t new_size) {
 }
 
 void TQInvertedLists::reset() {
+    drop_id_table();
     guests = Guests(pool->layout, nlist, guests.spill());
     guests_are_stale = false;
     pool = std::make_shared<PagePool>(pool->layout);
@@ -148,6 +150,7 @@ void TQInvertedLists::permute_invlists(const idx_t* map) {
     new_lists.reserve(nlist);
     std::vector<CellState> new_cells(cells.size());
     guests.permute(map);
+    drop_id_table();
     for (size_t i = 0; i < nlist; i++) {
         new_lists.push_back(std::move(lists[size_t(map[i])]));
         if (!cells.empty()) {
@@ -158,7 +161,24 @@ void TQInvertedLists::permute_invlists(const idx_t* map) {
     cells.swap(new_cells);
 }
 
+std::shared_ptr<const IdTable> TQInvertedLists::id_table() const {
+    const std::lock_guard<std::mutex> guard(id_table_mutex_);
+    if (!id_table_) {
+        id_table_ = std::make_shared<IdTable>(lists);
+        has_id_table_ = true;
+    }
+    return id_table_;
+}
+
+void TQInvertedLists::drop_id_table() noexcept {
+    if (has_id_table_ && has_id_table_.exchange(false)) {
+        id_table_.reset();
+    }
+}
+
 void TQInvertedLists::swap(TQInvertedLists& other) noexcept {
+    drop_id_table();
+    other.drop_id_table();
     std::swap(nlist, other.nlist);
     pool.swap(other.pool);
     lists.swap(other.lists);

@@ -11,6 +11,7 @@
 #include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/index/partition/CellState.h>
 #include <faiss_tq/index/partition/Guests.h>
+#include <faiss_tq/index/partition/IdTable.h>
 #include <faiss_tq/scan/CodeList.h>
 
 namespace faiss_tq {
@@ -59,6 +60,11 @@ struct TQInvertedLists : faiss::InvertedLists {
     /// List i becomes what list map[i] was, as in faiss::ArrayInvertedLists.
     void permute_invlists(const faiss::idx_t* map);
 
+    /// Made on first use, and kept until the lists change. Readers may share the call.
+    std::shared_ptr<const IdTable> id_table() const;
+    /// For whoever changes `lists` by other means than the functions above.
+    void drop_id_table() noexcept;
+
     /// Exchanges all contents with lists of the same layout.
     void swap(TQInvertedLists& other) noexcept;
 
@@ -72,6 +78,10 @@ struct TQInvertedLists : faiss::InvertedLists {
     /// Copies of mapped ids that `get_ids` has handed out.
     mutable std::unordered_map<const faiss::idx_t*, std::unique_ptr<faiss::idx_t[]>> lent_ids_;
     mutable ForkSafeMutex lent_mutex_;
+
+    mutable std::shared_ptr<const IdTable> id_table_;
+    mutable std::atomic<bool> has_id_table_{false};
+    mutable ForkSafeMutex id_table_mutex_;
 };
 
 } // namespace faiss_tq

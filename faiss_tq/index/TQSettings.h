@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 
 #include <faiss/IndexIVF.h>
 
@@ -25,10 +26,16 @@ struct IVFSettings : TQSettings {
     size_t refresh_every = 0;
     /// Ids are positions, as in a flat index: removal shifts later ids down.
     bool positional_ids = false;
+    /// The mean share of the true k nearest that a search should find, in place of nprobe; 0 is
+    /// off.
+    double recall_target = 0;
 };
 
 /// Replaces `cascade`, `cascade_margin`, `estimator` and `taper` for one call. IndexTQ takes it
 /// too.
-struct SearchParametersIVFTQ : faiss::SearchParametersIVF, ScanSettings {};
+struct SearchParametersIVFTQ : faiss::SearchParametersIVF, ScanSettings {
+    /// The index's own holds unless this is given.
+    std::optional<double> recall_target;
+};
 
 } // namespace faiss_tq

@@ -69,6 +69,12 @@ ScanContext scan_context(
     return {codec, active_kernel(), settings};
 }
 
+double target_of(const IVFSettings& own, const faiss::SearchParameters* params) {
+    const auto* given = dynamic_cast<const SearchParametersIVFTQ*>(params);
+    return checked_target(
+            given && given->recall_target ? *given->recall_target : own.recall_target);
+}
+
 size_t checked_count(faiss::idx_t n) {
     if (n < 0) {
         throw faiss::FaissException("the number of vectors is negative: " + std::to_string(n));

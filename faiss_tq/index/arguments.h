@@ -24,6 +24,9 @@ void check_unchanged(const faiss::Index& index, const Codec& codec);
 ScanContext scan_context(
         const Codec& codec, const ScanSettings& own, const faiss::SearchParameters* params);
 
+/// The recall target of one call, checked.
+double target_of(const IVFSettings& own, const faiss::SearchParameters* params);
+
 /// A count of vectors as a size. Throws if it is negative.
 size_t checked_count(faiss::idx_t n);
 

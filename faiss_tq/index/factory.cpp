@@ -20,6 +20,7 @@
 
 #include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/IndexTQ.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/index/tree.h>
 
 namespace faiss_tq {
@@ -33,6 +34,10 @@ constexpr const char* kWhereTQStands =
         "TQ stands alone or after an IVF prefix, as in TQ4s or IVF1000,TQ4s. It is not supported "
         "as the storage of HNSW or NSG, or inside a coarse quantizer.";
 
+constexpr std::string_view kAuto = "IVFauto,";
+constexpr int kAutoSpill = 3;
+constexpr double kAutoTarget = 0.95;
+
 /// One TQ spelling, and its place in the factory string.
 struct Spelling {
     size_t begin = 0, end = 0;
@@ -41,6 +46,7 @@ struct Spelling {
     bool adaptive = false;
     std::optional<int> spill;
     bool in_parentheses = false;
+    bool after_auto = false;
 };
 
 size_t find_tq(const std::string& description, size_t from) {
@@ -93,6 +99,9 @@ Spelling parse_spelling(const std::string& description, size_t begin, int d) {
     spelling.in_parentheses = std::count(description.begin(), before, '(') >
                               std::count(description.begin(), before, ')');
 
+    spelling.after_auto = begin >= kAuto.size() &&
+                          description.compare(begin - kAuto.size(), kAuto.size(), kAuto) == 0;
+
     const char* const end = description.data() + spelling.end;
     const auto number = std::from_chars(description.data() + begin + 2, end, spelling.nbits);
     std::string_view rest(number.ptr, end - number.ptr);
@@ -132,6 +141,15 @@ std::unique_ptr<faiss::Index> build_with_stand_in(
         bool own_invlists) {
     for (auto spelling = spellings.rbegin(); spelling != spellings.rend(); ++spelling) {
         description.replace(spelling->begin, spelling->end - spelling->begin, stand_in);
+        if (spelling->after_auto) {
+            description.replace(spelling->begin - kAuto.size(), kAuto.size(), "IVF1,");
+        }
+    }
+    if (description.find("IVFauto") != std::string::npos) {
+        throw faiss::FaissException(
+                "IVFauto chooses its own coarse quantizer, and a TQ spelling follows it at once, "
+                "as "
+                "in IVFauto,TQ8");
     }
     try {
         return std::unique_ptr<faiss::Index>(
@@ -156,11 +174,17 @@ std::unique_ptr<faiss::Index> take_over_ivf(
     }
     auto index = std::make_unique<IndexIVFTQ>(
             stand_in.quantizer, stand_in.d, stand_in.nlist, spelling.nbits, spelling.sign_refine,
-            stand_in.metric_type, kDefaultSeed, spelling.adaptive);
+            stand_in.metric_type, kDefaultSeed, spelling.adaptive || spelling.after_auto);
     index->quantizer_trains_alone = stand_in.quantizer_trains_alone;
     index->cp = stand_in.cp;
     std::swap(index->own_fields, stand_in.own_fields);
-    index->set_spill(spelling.spill.value_or(1));
+    index->set_spill(spelling.spill.value_or(spelling.after_auto ? kAutoSpill : 1));
+    if (spelling.after_auto) {
+        index->recall_target = kAutoTarget;
+        Tally tally = Partition::of(*index).tally();
+        tally.chooses_nlist = true;
+        Partition::of(*index).commit(tally);
+    }
     if (!own_invlists) {
         index->replace_invlists(nullptr);
     }

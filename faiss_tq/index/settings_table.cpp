@@ -17,9 +17,9 @@ using Value = Setting::Value;
 
 template <auto Member, class Owner, class T>
 Setting::Field describe(T Owner::*) {
-    return {std::is_same_v<T, bool>    ? Type::flag
-            : std::is_same_v<T, float> ? Type::real
-                                       : Type::whole,
+    return {std::is_same_v<T, bool>       ? Type::flag
+            : std::is_floating_point_v<T> ? Type::real
+                                          : Type::whole,
             std::is_same_v<Owner, ScanSettings> ? Scope::search
             : std::is_same_v<Owner, TQSettings> ? Scope::index
                                                 : Scope::ivf,
@@ -62,6 +62,10 @@ const std::vector<Setting>& all_settings() {
              "never."},
             {"positional_ids", field<&IVFSettings::positional_ids>(), 1, "use 0 or 1",
              "Whether removal shifts later ids down, as in a flat index."},
+            {"recall_target", field<&IVFSettings::recall_target>(), std::nextafter(1.0, 0.0),
+             "it must be at least 0, which turns it off, and below 1",
+             "The mean share of the true k nearest that a search should find. While it is above 0, "
+             "the index chooses the lists to probe, and nprobe is not used."},
     };
     return table;
 }
@@ -108,6 +112,13 @@ void NamedSettings::set(std::string_view name, Value value) const {
     const Setting& setting = find(name);
     setting.check(value);
     setting.field.set(settings_, value);
+}
+
+double checked_target(double recall_target) {
+    IVFSettings any;
+    static const Setting& setting = NamedSettings(any, Scope::ivf).find("recall_target");
+    setting.check(recall_target);
+    return recall_target;
 }
 
 void check_settings(const ScanSettings& settings) {

@@ -57,6 +57,9 @@ class NamedSettings {
     Setting::Scope scope_;
 };
 
+/// Throws std::invalid_argument if it is out of range.
+double checked_target(double recall_target);
+
 /// Throws std::invalid_argument if a field, which C++ may have set directly, is out of range.
 void check_settings(const ScanSettings& settings);
 

@@ -149,6 +149,21 @@ float ListQuery::fine_cost(
     return std::clamp(float(fine), coarse - bound, coarse + bound);
 }
 
+// Only the part of the query that lies across the residual meets the error of the bits.
+float ListQuery::deviation(
+        const ScanContext& context, float cost, const CodeScalars& scalars) const {
+    if (!(scalars.norm > 0 && length_ > 0)) {
+        return 0;
+    }
+    const float factor = terms_.inner_product
+                                 ? cost / scalars.norm - from_half(scalars.along) * terms_.per_along
+                                 : (cost - terms_.base) / scalars.norm - scalars.norm;
+    const float cosine = factor / length_, distortion = context.codec.distortion();
+    const float across = std::max(1 - cosine * cosine, distortion);
+    return scalars.norm * length_ *
+           std::sqrt(across * distortion / (1 - distortion) / float(context.codec.layout.d));
+}
+
 float ListQuery::plain_cost(int64_t level_dot, const CodeScalars& scalars) const {
     const float factor = float(level_dot) * per_level_dot_ / scalars.input_scale();
     const float along = from_half(scalars.along);

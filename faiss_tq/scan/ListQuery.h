@@ -28,6 +28,11 @@ struct ScanContext {
                                    : kernel.distance(query, vector, padded_d);
     }
 
+    /// Whether lists of orthogonal residuals may use SharedTables.
+    bool can_share_tables() const {
+        return codec.inner_product && settings.cascade && settings.estimator != ESTIMATOR_PLAIN;
+    }
+
     /// A cost as FAISS reports it, and back.
     float flip(float value) const {
         return codec.inner_product ? 0 - value : value;
@@ -119,6 +124,9 @@ class ListQuery {
     float error_bound(const CodeScalars& scalars) const {
         return scalars.norm * error_bound_;
     }
+
+    /// The standard deviation of the exact cost about a code's `cost`.
+    float deviation(const ScanContext& context, float cost, const CodeScalars& scalars) const;
 
  private:
     void begin(

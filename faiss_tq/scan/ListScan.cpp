@@ -19,7 +19,11 @@ constexpr uint8_t kUnasked = 2;
 } // namespace
 
 void ListScan::open(
-        const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead, LoneScorer& lone) {
+        const ScanContext& context,
+        Corpus& corpus,
+        uint32_t list_no,
+        ReadAhead& ahead,
+        LoneScorer& lone) {
     context_ = &context;
     corpus_ = &corpus;
     list_no_ = list_no;
@@ -146,7 +150,8 @@ void ListScan::prefetch_survivors(const Lane& lane, const RunPage& part, size_t 
             part.page.prefetch_second_pass(picked[i] % kPageRows);
         }
     }
-    for (size_t i = 0; !part.of_guests && list_->migrants() && i < std::min(count, kPrefetchRows); i++) {
+    for (size_t i = 0; !part.of_guests && list_->migrants() && i < std::min(count, kPrefetchRows);
+         i++) {
         list_->migrants()->prefetch_slot(part.first + picked[i] % kPageRows);
     }
 }

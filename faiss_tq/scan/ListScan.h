@@ -26,7 +26,12 @@ struct Visitor {
 class ListScan {
  public:
     /// `ahead` has reached this list, and moves past it with the first scan.
-    void open(const ScanContext& context, Corpus& corpus, uint32_t list_no, ReadAhead& ahead, LoneScorer& lone);
+    void open(
+            const ScanContext& context,
+            Corpus& corpus,
+            uint32_t list_no,
+            ReadAhead& ahead,
+            LoneScorer& lone);
 
     /// Scans the open list for up to kQueryGroup queries.
     void scan(const Visitor* visitors, size_t count, ScanStats& stats);

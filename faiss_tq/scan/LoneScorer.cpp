@@ -29,9 +29,9 @@ void LoneScorer::prefetch_code(const Corpus& corpus, Place place) {
 const ListQuery& LoneScorer::centred(
         const ScanContext& context, const float* query, const Anchor& anchor) {
     constexpr uint64_t kGolden = 0x9e3779b97f4a7c15;
-    Centred& slot = slots_
-            [(uint64_t(uintptr_t(query)) * 3 + uintptr_t(anchor.point)) * kGolden >>
-             (64 - kSlotBits)];
+    Centred& slot =
+            slots_[(uint64_t(uintptr_t(query)) * 3 + uintptr_t(anchor.point)) * kGolden >>
+                   (64 - kSlotBits)];
     if (slot.query != query || slot.anchor != anchor.point) {
         used_ = true;
         slot.query = nullptr;

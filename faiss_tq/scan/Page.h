@@ -34,6 +34,11 @@ struct Page {
         return magnitudes + row * layout.magnitude_bytes;
     }
 
+    /// The signs of the block that holds a row.
+    uint8_t* block_signs(size_t row) const {
+        return signs + row / kBlockRows * kBlockRows * layout.sign_bytes;
+    }
+
     RowBits bits(size_t row) const {
         return {row_signs(row), row_magnitudes(row)};
     }
@@ -45,7 +50,11 @@ struct Page {
 
     /// Fetches what the first pass has read of a row, where that was in another list.
     void prefetch_first_pass(size_t row) const {
-        prefetch(row_signs(row) - row % kBlockRows, kBlockRows * layout.sign_bytes);
+        prefetch(block_signs(row), kBlockRows * layout.sign_bytes);
+        prefetch_scalars(row);
+    }
+
+    void prefetch_scalars(size_t row) const {
         __builtin_prefetch(norms + 4 * row);
         __builtin_prefetch(alongs + 2 * row);
     }
@@ -64,7 +73,7 @@ struct Page {
 
  private:
     uint8_t* row_signs(size_t row) const {
-        return signs + row / kBlockRows * kBlockRows * layout.sign_bytes + row % kBlockRows;
+        return block_signs(row) + row % kBlockRows;
     }
 };
 

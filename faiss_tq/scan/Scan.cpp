@@ -61,7 +61,7 @@ void Scan::plan_round(size_t n, const StopRule& rule, size_t begin, size_t end) 
 void Scan::offer_tables(size_t n) {
     const auto& [codec, kernel, settings] = *context_;
     shared_.clear();
-    if (!codec.inner_product || !settings.cascade || settings.estimator == ESTIMATOR_PLAIN) {
+    if (!context_->can_share_tables()) {
         return;
     }
     const size_t padded_d = codec.layout.padded_d, bytes = SignTables::size(codec.layout);

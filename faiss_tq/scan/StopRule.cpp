@@ -7,29 +7,74 @@ namespace faiss_tq {
 
 namespace {
 
-constexpr size_t kTaperShare = 16;
+constexpr float kTaperShare = 16;
+// A filter is asked about this many ids of a list, until at least so many have passed.
+constexpr size_t kAskedPerList = 64, kFewestPassed = 16;
 
 } // namespace
 
+StopRule StopRule::tapered(float effort, size_t nlist) {
+    StopRule rule(effort < float(nlist) ? size_t(std::ceil(effort)) : nlist);
+    rule.taper = true;
+    rule.effort = effort;
+    return rule;
+}
+
+// The inverse of `reach`.
+float StopRule::effort_for(const Ranking& ranking, size_t rank) {
+    const float distance = ranking[rank].cost - std::min(ranking.floor(), ranking[0].cost);
+    const float gap = distance > 0 ? (ranking[rank].cost - ranking[0].cost) / distance : 0;
+    const auto before = float(rank);
+    return std::max(
+            before + std::max(std::sqrt(gap), 0.01f),
+            kTaperShare * std::min((before + 1) * gap * gap, before + 0.01f));
+}
+
+// Those that pass lie among the rest by chance, so the last of them may lie well further down.
+double StopRule::overall_rank(size_t k, double share) {
+    return double(k) * (2 - share) / share;
+}
+
 Depth StopRule::depth() const {
-    return {taper ? std::min(nprobe / 3 + 4, nprobe) : nprobe, nprobe, taper};
+    return {taper ? size_t(std::min(effort / 3 + 4, float(nprobe))) : nprobe, nprobe, taper};
 }
 
 size_t StopRule::round_end(size_t begin) const {
     if (max_empty_lists > 0 || begin == 0) {
         return begin + 1;
     }
-    return begin == 1 && nprobe > 8 ? 4 : nprobe;
+    return (begin == 1 && nprobe > 8) || filtered_efforts ? std::min(4 * begin, nprobe) : nprobe;
 }
 
 // The most that the centre of this rank may cost.
-float StopRule::reach(const Ranking& ranking, size_t rank) const {
-    if (!taper || rank * kTaperShare < nprobe) {
+float StopRule::reach(const Ranking& ranking, size_t rank, const Progress& progress) const {
+    const float allowed = filtered_efforts ? progress.effort : effort;
+    const auto before = float(rank);
+    if (!taper || allowed == 0 || before * kTaperShare < allowed) {
         return Ranking::kAnyCost;
     }
-    const float share = std::sqrt(float(nprobe) / float(kTaperShare * (rank + 1)));
+    if (allowed <= before) {
+        return -Ranking::kAnyCost;
+    }
+    // A fraction of a list goes to the queries that have that list nearest.
+    const float gap = std::min(
+            std::sqrt(allowed / (kTaperShare * (before + 1))),
+            (allowed - before) * (allowed - before));
     const float nearest = ranking[0].cost;
-    return nearest + std::max(nearest - ranking.floor(), 0.0f) * share / (1 - share);
+    return nearest + std::max(nearest - ranking.floor(), 0.0f) * gap / (1 - gap);
+}
+
+void StopRule::sample_filter(Corpus& corpus, size_t list_no, size_t k, Progress& progress) const {
+    const CodeList& list = corpus.open(list_no);
+    const size_t count = std::min(list.size(), std::max(kAskedPerList, k));
+    for (size_t i = 0; i < count; i++) {
+        progress.passed += corpus.admits(list.id(i * list.size() / count));
+    }
+    progress.asked += count;
+    if (progress.passed >= std::max(k, kFewestPassed)) {
+        const double share = double(progress.passed) / double(progress.asked);
+        progress.effort = filtered_efforts->at(overall_rank(k, share));
+    }
 }
 
 uint32_t StopRule::rows(
@@ -45,9 +90,12 @@ uint32_t StopRule::rows(
     progress.stopped = (max_lists > 0 && rank >= max_lists) ||
                        (max_codes > 0 && progress.codes >= max_codes) ||
                        (max_empty_lists > 0 && progress.empty_lists >= max_empty_lists) ||
-                       !ranking.reaches(rank, reach(ranking, rank));
+                       !ranking.reaches(rank, reach(ranking, rank, progress));
     if (progress.stopped || ranking[rank].list_no == Probe::kNone) {
         return 0;
+    }
+    if (filtered_efforts && progress.effort == 0) {
+        sample_filter(corpus, ranking[rank].list_no, results.k(), progress);
     }
     return max_codes > 0 ? spend_codes(corpus, ranking[rank].list_no, progress) : kWholeList;
 }

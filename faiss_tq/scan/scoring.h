@@ -6,11 +6,21 @@
 
 namespace faiss_tq {
 
+/// A visit to a list takes about as long as scanning this many of its codes.
+constexpr size_t kListPrice = 48;
+
 struct ScanStats {
     size_t lists = 0;    ///< visits to lists that are not empty
     size_t codes = 0;    ///< codes and guests in those visits
     size_t rescored = 0; ///< codes scored with all their bits
     size_t updates = 0;  ///< hits that entered the results
+
+    void operator+=(const ScanStats& more) {
+        lists += more.lists;
+        codes += more.codes;
+        rescored += more.rescored;
+        updates += more.updates;
+    }
 };
 
 /// Offers the entry at a place of a list to a query's results, given the `level_dots` of its code,

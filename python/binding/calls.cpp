@@ -88,9 +88,13 @@ PyObject* health(const faiss::Index* index) {
         const WithoutGil released;
         return dynamic_cast<const IndexIVFTQ&>(*index).health();
     }();
+    auto number_or_none = [](std::optional<double> value) {
+        return value ? PyFloat_FromDouble(*value) : Py_NewRef(Py_None);
+    };
     return Py_BuildValue(
-            "nddnN", Py_ssize_t(report.nlist), report.imbalance, report.residual_ratio,
-            Py_ssize_t(report.held), PyBool_FromLong(report.refresh_advised));
+            "nddnNNN", Py_ssize_t(report.nlist), report.imbalance, report.residual_ratio,
+            Py_ssize_t(report.held), PyBool_FromLong(report.refresh_advised),
+            number_or_none(report.expected_recall), number_or_none(report.recall_ceiling));
 }
 
 } // namespace faiss_tq::python

@@ -78,7 +78,12 @@ void set_spill(faiss::Index* index, int64_t lists) {
 }
 
 size_t base_nlist(const faiss::Index* index) {
-    return Partition::of(dynamic_cast<const IndexIVFTQ&>(*index)).tally().base_nlist;
+    const Tally& tally = Partition::of(dynamic_cast<const IndexIVFTQ&>(*index)).tally();
+    return tally.chooses_nlist ? 0 : tally.base_nlist;
+}
+
+void calibrate(faiss::Index* index, int64_t n, const float* queries) {
+    dynamic_cast<IndexIVFTQ&>(*index).calibrate(n, queries);
 }
 
 void set_direct_map_type(faiss::Index* index, int type) {

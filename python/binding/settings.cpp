@@ -12,6 +12,12 @@ NamedSettings settings_of(faiss::SearchParameters* params) {
     return {dynamic_cast<SearchParametersIVFTQ&>(*params), Setting::Scope::search};
 }
 
+// It alone may be absent from a call's settings, and then follows the index.
+std::optional<double>* target_if_named(faiss::SearchParameters* params, std::string_view name) {
+    return name == "recall_target" ? &dynamic_cast<SearchParametersIVFTQ&>(*params).recall_target
+                                   : nullptr;
+}
+
 PyObject* to_python(const Setting& setting, Setting::Value value) {
     switch (setting.field.type) {
         case Setting::Type::flag:
@@ -60,6 +66,9 @@ PyObject* setting(faiss::Index* index, const char* name) {
 }
 
 PyObject* setting(faiss::SearchParameters* params, const char* name) {
+    if (const std::optional<double>* target = target_if_named(params, name)) {
+        return *target ? PyFloat_FromDouble(**target) : Py_NewRef(Py_None);
+    }
     return get_named(settings_of(params), name);
 }
 
@@ -68,7 +77,13 @@ void set_setting(faiss::Index* index, const char* name, PyObject* value) {
 }
 
 void set_setting(faiss::SearchParameters* params, const char* name, PyObject* value) {
-    settings_of(params).set(name, from_python(value));
+    if (std::optional<double>* target = target_if_named(params, name); target == nullptr) {
+        settings_of(params).set(name, from_python(value));
+    } else if (value == Py_None) {
+        target->reset();
+    } else {
+        *target = checked_target(double(from_python(value)));
+    }
 }
 
 } // namespace faiss_tq::python

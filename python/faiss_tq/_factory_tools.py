@@ -23,8 +23,9 @@ def get_code_size(d: int, indexkey: str) -> int:
         if re.fullmatch(r"TQ\w*", indexkey):
             ivf: Any = faiss.index_factory(d, f"IVF1,{indexkey}")
             return int(ivf.code_size)
-        if indexkey.startswith("L2norm,"):
-            return get_code_size(d, indexkey.removeprefix("L2norm,"))
+        for prefix in "L2norm,", "IVFauto,":
+            if indexkey.startswith(prefix):
+                return get_code_size(d, indexkey.removeprefix(prefix))
     return int(_stock_code_size(d, indexkey))
 
 
@@ -33,6 +34,8 @@ def reverse_index_factory(index: faiss.Index) -> str:
     view: Any = faiss.downcast_index(index)
     if isinstance(view, IndexTQ):
         return view._spelling()
+    if isinstance(view, IndexIVFTQ) and view._is_auto():
+        return f"IVFauto,{view._spelling()}"
     if isinstance(view, IndexIVFTQ):
         # FAISS spells the coarse quantizer of a stock index that borrows ours.
         stand_in = faiss.IndexIVFFlat(view.quantizer, view.d, 1)

@@ -1,7 +1,9 @@
 """The Python classes of our indexes. They inherit FAISS's methods, which reach C++ virtually."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import getattr_static
 from operator import index as integer
 from typing import Any, NoReturn
 
@@ -13,6 +15,18 @@ from faiss_tq import _native
 from faiss_tq._dimension import check_dimension, checks_dimension
 from faiss_tq._settings import _ScanSettings, whole, with_settings
 from faiss_tq._sources import Source, fetcher
+
+_AUTO_SPILL = 3
+_STOCK_NPROBE: Any = getattr_static(faiss.IndexIVF, "nprobe")
+
+
+def warn_of_nprobe(target: float, depth: int) -> None:
+    """Tell the code that is `depth` frames up that the nprobe which it sets has no effect."""
+    warnings.warn(
+        f"nprobe is not used while recall_target is {target:g}; set recall_target = 0 to turn the "
+        "target off",
+        stacklevel=depth,
+    )
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,10 @@ class Health:
     """The vectors of which an adaptive index holds exact copies."""
     refresh_advised: bool
     """Whether `refresh` would help."""
+    expected_recall: float | None = None
+    """The recall@10 that the index expects at its `recall_target`; None without one."""
+    recall_ceiling: float | None = None
+    """The recall@10 of a search of all lists, which the codes limit; None before a calibration."""
 
 
 @with_settings("index")
@@ -155,6 +173,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
 
     refresh_every: int
     positional_ids: bool
+    recall_target: float
 
     def __init__(
         self,
@@ -199,6 +218,38 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         if count.bit_length() > 63:
             raise RuntimeError(f"spill is {count}; it must be from 1 to 4")
         _native.set_spill(self, count)
+
+    @property
+    def nprobe(self) -> int:
+        """The lists that a query visits, while `recall_target` is 0."""
+        return int(_STOCK_NPROBE.fget(self))
+
+    @nprobe.setter
+    def nprobe(self, lists: int) -> None:
+        if self.recall_target > 0 and not self.__dict__.get("_told_of_nprobe"):
+            self.__dict__["_told_of_nprobe"] = True
+            warn_of_nprobe(self.recall_target, depth=4)  # FAISS's __setattr__ lies between.
+        _STOCK_NPROBE.fset(self, lists)
+
+    def calibrate(self, queries: ArrayLike | None = None) -> None:
+        """Measure what `recall_target` needs, from a sample of real queries.
+
+        Use it where queries are unlike the stored vectors, as questions are unlike passages. The
+        index keeps up to 1,024 of them, and goes on using them as it changes.
+
+        Parameters
+        ----------
+        queries : at least 20 rows, as this index receives them, which is after any pre-transform.
+            They need no labels. With None, stored vectors stand in for queries again.
+        """
+        if queries is None:
+            _native.calibrate(self, 0, None)
+            return
+        sample = np.ascontiguousarray(queries, dtype=np.float32)
+        check_dimension(sample, self.d)
+        if len(sample) == 0:
+            raise ValueError("there are no queries; to go back to stored vectors, pass None")
+        _native.calibrate(self, len(sample), faiss.swig_ptr(sample))
 
     def refresh(
         self,
@@ -253,14 +304,19 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         """The call on raw pointers behind `search_and_return_codes`."""
         _native.search_and_return_codes(self, *args)
 
+    def _is_auto(self) -> bool:
+        return self.adaptive and _native.base_nlist(self) == 0
+
     def _spelling(self) -> str:
-        spill = f"_spill{self.spill}" if self.spill > 1 else ""
-        return super()._spelling() + spill + ("_adaptive" if self.adaptive else "")
+        auto = self._is_auto()
+        spill = f"_spill{self.spill}" if self.spill != (_AUTO_SPILL if auto else 1) else ""
+        return super()._spelling() + spill + ("_adaptive" if self.adaptive and not auto else "")
 
     def _spelled_nlist(self) -> int:
         return _native.base_nlist(self) if self.adaptive else self.nlist
 
     def __repr__(self) -> str:
         state = [f"nlist={self.nlist}"] if self.adaptive else []
-        state.append(f"nprobe={self.nprobe}" if self.is_trained else "untrained")
-        return self._describe(f"IVF{self._spelled_nlist()},{self._spelling()}", *state)
+        aim = f"recall_target={self.recall_target:g}" if self.recall_target else None
+        state.append((aim or f"nprobe={self.nprobe}") if self.is_trained else "untrained")
+        return self._describe(f"IVF{self._spelled_nlist() or 'auto'},{self._spelling()}", *state)

@@ -150,6 +150,9 @@ def _samples() -> dict[str, Any]:
     scanner = ivf.get_InvertedListScanner(False, None, None)
     weakref.finalize(scanner, type(scanner).__swig_destroy__, scanner.this)  # FAISS leaks it.
     made = {
+        "IDSelectorBatch": stock.IDSelectorBatch(0, None),
+        "IDSelectorBitmap": stock.IDSelectorBitmap(0, None),
+        "IDSelectorRange": stock.IDSelectorRange(0, 0),
         "Index": flat,
         "IndexFlatCodes": flat,
         "IndexIVF": ivf,

@@ -68,7 +68,7 @@ class SearchParametersIVFTQ(_ScanSettings, faiss.SearchParametersIVF):
 
     It has the fields of ``faiss.SearchParametersIVF``, and ``cascade``, ``cascade_margin``,
     ``estimator`` and ``taper``. As in FAISS, a field that is not given has its default, not the
-    index's value.
+    index's value. Only ``recall_target`` follows the index unless it is given.
 
     >>> index.search(xq, 10, params=SearchParametersIVFTQ(nprobe=20, cascade=False))
     """
@@ -80,7 +80,17 @@ class SearchParametersIVFTQ(_ScanSettings, faiss.SearchParametersIVF):
                 raise TypeError(f"SearchParametersIVFTQ has no field {name!r}")
             setattr(self, name, value)
 
+    @property
+    def recall_target(self) -> float | None:
+        """The target of this call; 0 turns it off, and None follows the index."""
+        return _native.setting(self, "recall_target")
+
+    @recall_target.setter
+    def recall_target(self, target: float | None) -> None:
+        _native.set_setting(self, "recall_target", target)
+
     def __repr__(self) -> str:
-        fields = [(name, getattr(self, name)) for name in ("nprobe", *setting_names(self))]
+        values = ((name, getattr(self, name)) for name in ("nprobe", *setting_names(self)))
+        fields = [(name, value) for name, value in values if value is not None]
         shown = (f"{n}={v:g}" if isinstance(v, float) else f"{n}={v}" for n, v in fields)
         return f"SearchParametersIVFTQ({', '.join(shown)})"

@@ -85,7 +85,8 @@ class Planner {
              by_need([&](const ListCounts& list) { return policy_.stunted - outlook(list); })) {
             const ListCounts& list = lists_[list_no];
             const bool idle = outlook(list) < policy_.idle;
-            const bool goes = crowded() || (list.ever_filled && (list.size == 0 || (idle && !small_index)));
+            const bool goes =
+                    crowded() || (list.ever_filled && (list.size == 0 || (idle && !small_index)));
             if (goes && live_ > 1 && reads_left_ > reserve) {
                 plan_.drops.push_back(take(list_no));
                 live_--;

@@ -58,7 +58,7 @@ struct Policy {
 struct ListCounts {
     size_t size = 0;
     bool ever_filled = true;
-    float inflow = 0; ///< its share of recent arrivals
+    float inflow = 0;                  ///< its share of recent arrivals
     size_t changes = 0, misplaced = 0; ///< as in CellState
 };
 

@@ -134,8 +134,9 @@ class Reassigner {
         const std::vector<uint32_t> pairs = choice.nearest(pick(points, sample), 2);
         for (size_t i = 0; i < sample.size(); i++) {
             const uint32_t own = best[sample[i]], other = pairs[2 * i + (pairs[2 * i] == own)];
-            const float apart = std::sqrt(active_kernel().distance(
-                    draft_.centres[own], draft_.centres[other], points.width));
+            const float apart = std::sqrt(
+                    active_kernel().distance(
+                            draft_.centres[own], draft_.centres[other], points.width));
             const float shift = draft_.cells[own].shift;
             losses.emplace_back(other, kBorderSample * (shift < apart ? shift / apart : 1));
         }
@@ -162,12 +163,13 @@ class Reassigner {
         uint8_t* signs = grow(leaving.signs, layout.of_signs().code_size);
         if (held) {
             codec_.encode(
-                    point, anchor.point(), released ? scaling_of(draft_.partition.index) : Scaling::held,
-                    row);
+                    point, anchor.point(),
+                    released ? scaling_of(draft_.partition.index) : Scaling::held, row);
             return;
         }
         const SharedAnchor* own = list.get_as_made(from.offset, row);
-        if (const SharedAnchor& made_with = own ? *own : listed; !made_with.equals(anchor, layout.padded_d)) {
+        if (const SharedAnchor& made_with = own ? *own : listed;
+            !made_with.equals(anchor, layout.padded_d)) {
             first = made_with;
             layout.get_signs(row, signs);
             uint8_t as_guest[kMaxDimension / 8 + sizeof(CodeScalars)];
@@ -204,7 +206,8 @@ std::vector<Departures> find_departures(Draft& draft) {
     for (size_t list_no = 0; list_no < nlist; list_no++) {
         for (const uint32_t target : departures[list_no].targets) {
             Draft::Cell& cell = draft.cells[target];
-            cell.state.changes += target != list_no && target < nlist && !(cell.sorted && cell.shift > 0);
+            cell.state.changes +=
+                    target != list_no && target < nlist && !(cell.sorted && cell.shift > 0);
         }
         for (const auto& [cell, vectors] : losses[list_no]) {
             draft.cells[cell].state.misplaced += uint32_t(std::lround(vectors));

@@ -2,12 +2,15 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <utility>
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/adaptive/reassign.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/freed_memory.h>
 #include <faiss_tq/index/ivf/spill.h>
+#include <faiss_tq/index/kmeans/kmeans.h>
 #include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq {
@@ -19,6 +22,20 @@ constexpr float kMisfit = 1.5f;
 // Where residuals are nearly as long as their vectors, none can be that large. Then this many times
 // is enough, if the anchor leaves this share of the vector.
 constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
+
+// The lists of an IVFauto. With fewer vectors each, their fixed price would outweigh their codes.
+size_t auto_nlist(size_t vectors) {
+    return std::max<size_t>(std::min(size_t(4 * std::sqrt(double(vectors))), vectors / 64), 1);
+}
+
+void replace_lists(Partition& partition, std::vector<float> centroids) {
+    const CodeLayout& layout = partition.codec.layout;
+    Replacement empty;
+    empty.nlist = centroids.size() / layout.d;
+    empty.centroids = std::move(centroids);
+    empty.contents = std::make_unique<TQInvertedLists>(*empty.nlist, layout, partition.spill());
+    partition.commit(std::move(empty));
+}
 
 // Changes between two chances of an upkeep. A quarter of the room for copies at most, so that all
 // of an interval's arrivals can be held.
@@ -41,8 +58,6 @@ std::vector<CellState> with_arrivals_counted(std::vector<CellState> cells, size_
     return cells;
 }
 
-float env(const char* name, float value) { const char* s = getenv(name); return s ? float(atof(s)) : value; } // TEMP
-
 Census census_of(const Partition& partition, const std::vector<CellState>& cells) {
     Census census;
     for (size_t list_no = 0; list_no < cells.size(); list_no++) {
@@ -61,9 +76,7 @@ void run_upkeep(Partition& partition, bool release) {
             with_arrivals_counted(partition.cells(), size_t(partition.index.ntotal));
     Census census = census_of(partition, cells);
     census.released = release && !partition.tally().holds_all_exactly ? partition.held().size() : 0;
-    Policy policy;
-#define T(x) policy.x = decltype(policy.x)(env("P_" #x, float(policy.x))); // TEMP
-    T(few) T(overgrown) T(overgrown_if_few) T(earliest_split) T(idle) T(stunted) T(crowded) T(stale) T(untidy) T(reads_per_change) T(new_gain) T(anchor_gain) T(largest_new) T(new_share) // TEMP
+    const Policy policy;
     partition.commit(
             reassign({partition, std::move(cells), plan_upkeep(census, policy), policy, release}));
     try {
@@ -81,6 +94,9 @@ void run_upkeep(Partition& partition, bool release) {
 
 size_t target_nlist(const Partition& partition) {
     const IndexIVFTQ& index = partition.index;
+    if (partition.tally().chooses_nlist) {
+        return auto_nlist(size_t(index.ntotal));
+    }
     const auto root = size_t(std::sqrt(double(index.ntotal)));
     return index.adaptive ? std::max(partition.tally().base_nlist, root) : index.nlist;
 }
@@ -91,7 +107,8 @@ std::vector<CellState> cells_at_centroids(const Partition& partition) {
     for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
         const CodeList& list = partition.own_lists()->lists[list_no];
         CellState& cell = cells[list_no];
-        cell.anchor = SharedAnchor((*current)[list_no], active_kernel(), partition.codec.layout.padded_d);
+        cell.anchor =
+                SharedAnchor((*current)[list_no], active_kernel(), partition.codec.layout.padded_d);
         for (size_t offset = 0; offset < list.size(); offset++) {
             const float norm = list.scalars(offset).norm;
             cell.spread += norm * norm / float(list.size());
@@ -105,17 +122,37 @@ void open_cells(Partition& partition) {
         return;
     }
     if (!partition.has_centroids()) {
-        Replacement one_list;
-        one_list.nlist = 1;
-        one_list.centroids.emplace(partition.codec.layout.d, 0.0f);
-        one_list.contents =
-                std::make_unique<TQInvertedLists>(1, partition.codec.layout, partition.spill());
-        partition.commit(std::move(one_list));
+        replace_lists(partition, std::vector<float>(partition.codec.layout.d));
     }
     Replacement opened;
     opened.cells = cells_at_centroids(partition);
     opened.tally.emplace(partition.tally()).holds_all_exactly = partition.index.nlist == 1;
     partition.commit(std::move(opened));
+}
+
+bool found_lists(Partition& partition, size_t n, const float* x) {
+    // Fewer are held exactly, and upkeep then draws their lists at no cost in precision.
+    if (!partition.tally().chooses_nlist || partition.index.ntotal > 0 ||
+        n < held_capacity(partition.codec.layout) / 4) {
+        return false;
+    }
+    replace_lists(partition, fast_kmeans({}, partition.codec, auto_nlist(n), n, x));
+    return_freed_memory(n * partition.codec.layout.d * sizeof(float));
+    Replacement opened;
+    opened.cells = cells_at_centroids(partition);
+    for (CellState& cell : *opened.cells) {
+        cell.spread = std::numeric_limits<float>::max(); // none of these vectors is a misfit
+    }
+    opened.tally.emplace(partition.tally()).holds_all_exactly = false;
+    partition.commit(std::move(opened));
+    return true;
+}
+
+void measure_cells(Partition& partition) {
+    Replacement measured;
+    measured.cells = cells_at_centroids(partition);
+    measured.tally.emplace(partition.tally()).changes = 0;
+    partition.commit(std::move(measured));
 }
 
 bool is_misfit(const Partition& partition, size_t list_no, const float* rotated, float residual) {

@@ -17,6 +17,11 @@ std::vector<CellState> cells_at_centroids(const Partition& partition);
 /// Gives an adaptive index cells if it has none: those of its centroids, or else a single one.
 void open_cells(Partition& partition);
 
+/// Gives an empty IVFauto the lists that k-means finds for n checked vectors, if they are many, and
+/// returns whether it did. Add those with no upkeep, and then call `measure_cells`.
+bool found_lists(Partition& partition, size_t n, const float* x);
+void measure_cells(Partition& partition);
+
 /// Whether a rotated vector fits a list so badly that an exact copy of it should be held.
 /// `residual` is its squared residual there.
 bool is_misfit(const Partition& partition, size_t list_no, const float* rotated, float residual);

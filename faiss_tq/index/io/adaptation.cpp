@@ -67,7 +67,8 @@ void write_migrants(SectionWriter& out, const Partition& partition) {
         record(uint32_t(list.migrants() ? list.migrants()->size() : 0));
         for (uint32_t offset = 0; list.migrants() && offset < list.size(); offset++) {
             if (const Origin origin = list.origin(offset)) {
-                const auto [known, fresh] = numbers.try_emplace(origin.anchor->point(), next_number);
+                const auto [known, fresh] =
+                        numbers.try_emplace(origin.anchor->point(), next_number);
                 next_number += fresh;
                 record(offset, known->second);
                 record.array(origin.anchor->point(), fresh ? layout.d : 0);
@@ -105,7 +106,8 @@ std::vector<std::unique_ptr<Migrants>> read_migrants(
                     "a migrant's scalars are out of range");
             migrants.put(offset, {&anchors[number], signs.data()});
         }
-        of_lists.push_back(migrants.size() > 0 ? std::make_unique<Migrants>(std::move(migrants)) : nullptr);
+        of_lists.push_back(
+                migrants.size() > 0 ? std::make_unique<Migrants>(std::move(migrants)) : nullptr);
     }
     record.finish();
     return of_lists;

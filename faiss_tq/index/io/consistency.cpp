@@ -65,6 +65,7 @@ void check_adaptation(const IndexIVFTQ& index) {
 void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
     check_unchanged(index, *index.codec);
     check_settings(index);
+    checked_target(index.recall_target);
     require(index.ntotal >= 0 && index.ntotal <= kMostVectors, "ntotal is out of range");
     require(index.nlist >= 1 && index.nlist <= kMostLists, "nlist is out of range");
     require(index.quantizer != nullptr && index.quantizer->d == index.d,

@@ -5,6 +5,7 @@
 
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/io/adaptation.h>
+#include <faiss_tq/index/io/calibration.h>
 #include <faiss_tq/index/io/inverted_lists.h>
 #include <faiss_tq/index/io/nodes.h>
 #include <faiss_tq/index/io/pages.h>
@@ -92,7 +93,7 @@ std::shared_ptr<const Codec> read_codec(SectionReader& in, LeafKind& kind) {
 void write_more(SectionWriter& out, const IndexIVFTQ& index) {
     const Partition& partition = Partition::of(index);
     RecordWriter record;
-    record(index.positional_ids, uint8_t(partition.spill()));
+    record(index.positional_ids, uint8_t(partition.spill()), partition.tally().chooses_nlist);
     out.record("MORE", record);
     if (partition.spill() > 1) {
         const std::vector<CodeList>& lists = partition.own_lists()->guests.lists;
@@ -105,13 +106,16 @@ void write_more(SectionWriter& out, const IndexIVFTQ& index) {
 void read_more(const Loading& loading, IndexIVFTQ& index) {
     RecordReader record = loading.in.record("MORE");
     uint8_t spill;
-    record(index.positional_ids, spill);
+    Partition& partition = Partition::of(index);
+    Tally tally = partition.tally();
+    record(index.positional_ids, spill, tally.chooses_nlist);
     record.finish();
     require(spill >= 1 && spill <= kMaxSpill, "spill is out of range");
+    require(index.adaptive || !tally.chooses_nlist, "an IVFauto is not adaptive");
+    partition.commit(tally);
     if (spill == 1) {
         return;
     }
-    Partition& partition = Partition::of(index);
     const TQInvertedLists* own = partition.own_lists();
     require(own != nullptr, "an index with guests has lists of another kind");
     Replacement replacement;
@@ -125,7 +129,8 @@ void read_more(const Loading& loading, IndexIVFTQ& index) {
 }
 
 bool needs_version_2(const Partition& partition) {
-    return partition.index.positional_ids || partition.spill() > 1 || has_migrants(partition);
+    return partition.index.positional_ids || partition.spill() > 1 || has_migrants(partition) ||
+           partition.tally().chooses_nlist || needs_calibration(partition);
 }
 
 void check_ids_are_positions(const CodeList& codes) {
@@ -177,6 +182,7 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
     }
     if (saving.out.version() >= 2) {
         write_more(saving.out, index);
+        write_calibration(saving.out, Partition::of(index));
     } else {
         require(lowest_version(index, saving.depth) == 1, "a setting changed as the save began");
     }
@@ -208,6 +214,7 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
     }
     if (loading.in.version() >= 2) {
         read_more(loading, *index);
+        read_calibration(loading.in, *index);
     }
     return index;
 }

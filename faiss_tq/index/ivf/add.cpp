@@ -58,6 +58,8 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
     if (call.n == 0) {
         return;
     }
+    const bool founds =
+            call.x != nullptr && !call.assigned && found_lists(partition, call.n, call.x);
     open_cells(partition);
     const idx_t before = index.ntotal;
     auto added = [&] {
@@ -74,9 +76,12 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
             checkpoint.commit(
                     {encode(first, count), ids_of(call, before, first, count), false,
                      call.inverted_list_context});
-            if (!call.assigned || first + count == call.n) {
+            if (!founds && (!call.assigned || first + count == call.n)) {
                 entries_moved |= run_upkeep_if_due(partition, !call.assigned);
             }
+        }
+        if (founds) {
+            measure_cells(partition);
         }
         if (refresh_is_due(partition)) {
             const AddedRows rows = added();
@@ -90,8 +95,12 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
         } else if (const AddedRows rows = added(); rows.unambiguous()) {
             checkpoint.rewind(selected_places(partition, rows));
         }
+        if (founds) {
+            partition.commit(Clearing());
+        }
         throw;
     }
+    partition.calibration.keep_fresh(partition);
 }
 
 void add_vectors(Partition& partition, const Ingest& call, const idx_t* list_nos) {
@@ -156,6 +165,7 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
         partition_->commit(Addition{std::move(rows), {ids + first, ids + first + count}, true});
         run_upkeep_if_due(*partition_);
     }
+    partition_->calibration.keep_fresh(*partition_);
 }
 
 } // namespace faiss_tq

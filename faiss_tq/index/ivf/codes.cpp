@@ -69,7 +69,10 @@ void reconstruct_place(const Partition& partition, Place place, float* x) {
 void IndexIVFTQ::reconstruct(idx_t key, float* recons) const {
     const IndexLock::Reading reading(partition_->lock);
     partition_->check_usable();
-    reconstruct_place(*partition_, partition_->place_of(key), recons);
+    const bool searches = partition_->tally().chooses_nlist && direct_map.no();
+    reconstruct_place(
+            *partition_, searches ? partition_->find_place(key) : partition_->place_of(key),
+            recons);
 }
 
 void IndexIVFTQ::reconstruct_from_offset(int64_t list_no, int64_t offset, float* recons) const {

@@ -114,6 +114,7 @@ void append_lists(
         checkpoint.rewind(checkpoint.appended());
         throw;
     }
+    partition.calibration.keep_fresh(partition);
 }
 
 } // namespace

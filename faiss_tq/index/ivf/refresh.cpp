@@ -156,14 +156,15 @@ std::unique_ptr<IndexIVFTQ> empty_twin(const IndexIVFTQ& index, size_t nlist) {
 }
 
 // Takes a filled twin apart.
-Replacement parts_of(IndexIVFTQ& twin, const Partition& partition, size_t base_nlist) {
+Replacement parts_of(IndexIVFTQ& twin, const Partition& partition, size_t new_nlist) {
     const IndexIVFTQ& index = partition.index;
     Replacement parts;
     parts.nlist = twin.nlist;
     parts.held.emplace();
     parts.direct_map.emplace().set_type(index.direct_map.type, twin.invlists, size_t(index.ntotal));
     Tally& tally = parts.tally.emplace();
-    tally.base_nlist = base_nlist;
+    tally.base_nlist = new_nlist ? new_nlist : partition.tally().base_nlist;
+    tally.chooses_nlist = new_nlist == 0 && partition.tally().chooses_nlist;
     tally.drift = Partition::of(twin).tally().drift;
     tally.drift.recent = tally.drift.recent_count = 0;
     if (index.adaptive) {
@@ -244,8 +245,7 @@ void refresh_locked(
         throw FaissException("the new coarse quantizer gave some vectors no list");
     }
     const size_t bytes = partition.rough_bytes();
-    partition.commit(
-            parts_of(*twin, partition, new_nlist ? new_nlist : partition.tally().base_nlist));
+    partition.commit(parts_of(*twin, partition, new_nlist));
     return_freed_memory(bytes);
 }
 
@@ -253,6 +253,7 @@ void IndexIVFTQ::refresh(size_t new_nlist, const VectorSource* source, const Pro
     const IndexLock::Writing writing(partition_->lock);
     refresh_locked(
             *partition_, new_nlist, source ? source : partition_->exact_source.get(), progress);
+    partition_->calibration.keep_fresh(*partition_);
 }
 
 } // namespace faiss_tq

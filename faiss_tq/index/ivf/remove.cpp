@@ -124,6 +124,11 @@ Removal removal_of_repeats(const Partition& partition, size_t n, const idx_t* id
 }
 
 std::vector<Place> selected_places(const Partition& partition, const faiss::IDSelector& sel) {
+    if (const auto* listed = dynamic_cast<const faiss::IDSelectorArray*>(&sel)) {
+        IdSet wanted;
+        wanted.ids.insert(listed->ids, listed->ids + listed->n);
+        return selected_places(partition, wanted);
+    }
     constexpr size_t kSlice = 16;
     const faiss::InvertedLists* lists = partition.index.invlists;
     std::vector<std::vector<Place>> slices((lists->nlist + kSlice - 1) / kSlice);
@@ -164,6 +169,7 @@ size_t IndexIVFTQ::remove_ids(const faiss::IDSelector& sel) {
         partition_->commit(removal_by_id(*partition_, sel));
         run_upkeep_if_due(*partition_);
     }
+    partition_->calibration.keep_fresh(*partition_);
     return size_t(before - ntotal);
 }
 

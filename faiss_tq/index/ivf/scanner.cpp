@@ -4,6 +4,7 @@
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/scan/CodeScorer.h>
+#include <faiss_tq/scan/StopRule.h>
 
 namespace faiss_tq {
 
@@ -105,6 +106,12 @@ void IndexIVFTQ::search1(
     SearchParametersIVFTQ scaled;
     static_cast<ScanSettings&>(scaled) = scan_context(*codec, *this, params).settings;
     scaled.nprobe = partition_->lists_to_probe(given ? given->nprobe : nprobe);
+    if (const double target = target_of(*this, params); target > 0) {
+        // The handler does not tell its k.
+        const auto curve = partition_->calibration.curve(*partition_);
+        const float effort = curve ? curve->efforts(target).by_level.back() : 1;
+        scaled.nprobe = StopRule::tapered(effort, nlist).nprobe;
+    }
     scaled.quantizer_params = given ? given->quantizer_params : nullptr;
     if (partition_->has_centroids() && codec->accepts(x)) {
         faiss::IndexIVF::search1(x, handler, &scaled);

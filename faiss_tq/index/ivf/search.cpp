@@ -8,6 +8,8 @@
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/ivf/ListsCorpus.h>
 #include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/recall/filter.h>
+#include <faiss_tq/index/warning.h>
 
 namespace faiss_tq {
 
@@ -43,7 +45,13 @@ struct ListSearch {
     const idx_t* assigned = nullptr;
     faiss::IndexIVFStats* stats = nullptr;
 
-    size_t nprobe = 0;
+    const double target = target_of(index, params);
+
+    // Settled for each wave, as writers may come between two.
+    StopRule rule{0};
+    bool aims = false; ///< at the target, by `rule`
+    /// The entries to score in place of any list, under a narrow filter.
+    std::optional<std::vector<Place>> chosen;
 
     ListSearch(const IndexIVFTQ& of, const faiss::SearchParameters* given, idx_t count)
         : index(of),
@@ -74,12 +82,18 @@ struct ListSearch {
                     std::shared_ptr<const Centroids> current;
                     if (partition.has_centroids()) {
                         current = search_batch(
-                                *batch, queries, assigned ? assigned + first * nprobe : nullptr);
+                                *batch, queries,
+                                assigned ? assigned + first * rule.nprobe : nullptr);
                     }
                     for (size_t i = 0; i < count; i++) {
                         emit(first + i, batch->results[i].sorted(), current.get());
                     }
                 });
+        if (aims && k != Results::kAll && !partition.is_refined) {
+            if (const auto message = partition.calibration.shortfall(partition, target, k)) {
+                warn(*message);
+            }
+        }
     }
 
     QueryLoad begin_wave() {
@@ -88,7 +102,34 @@ struct ListSearch {
             mode < 0 || mode > 3) {
             throw FaissException("parallel_mode " + std::to_string(mode) + " is not supported");
         }
-        const size_t asked = params ? params->nprobe : index.nprobe;
+        const auto curve =
+                target > 0 && !assigned ? partition.calibration.curve(partition) : nullptr;
+        aims = curve != nullptr;
+        chosen.reset();
+        rule = aims ? aimed_rule(curve->efforts(target)) : fixed_rule();
+        add_budgets();
+        if (rule.filtered_efforts && rule.max_codes == 0 && rule.max_lists == 0) {
+            chosen = places_to_score(partition, *params->sel, *rule.filtered_efforts, k);
+        }
+        const size_t each = size_t(partition.spill()) * size_t(index.ntotal) / index.nlist + 1;
+        return {k, rule.nprobe, rule.nprobe * each};
+    }
+
+    // A range search has no k, and goes as far as for the largest that is measured.
+    StopRule aimed_rule(const Efforts& efforts) const {
+        const bool ranges = k == Results::kAll;
+        StopRule aimed = StopRule::tapered(
+                efforts.at(double(ranges ? Trials::kLevels.back() : k)), index.nlist);
+        if (params && params->sel && !ranges) {
+            aimed.nprobe = index.nlist;
+            aimed.filtered_efforts = efforts;
+        }
+        return aimed;
+    }
+
+    StopRule fixed_rule() const {
+        // With a target, only an index without entries gets here.
+        const size_t asked = target > 0 && !assigned ? 1 : params ? params->nprobe : index.nprobe;
         if (asked == 0) {
             throw FaissException("nprobe is 0; it must be at least 1");
         }
@@ -99,63 +140,110 @@ struct ListSearch {
                     std::to_string(index.nlist) +
                     "; preassigned lists need nprobe to be at most nlist");
         }
-        const size_t wanted = assigned ? asked : partition.lists_to_probe(asked);
-        if (assigned && nprobe != 0 && wanted != nprobe) {
+        StopRule fixed(assigned ? asked : partition.lists_to_probe(asked));
+        if (assigned && rule.nprobe != 0 && fixed.nprobe != rule.nprobe) {
             throw FaissException("nprobe changed during a search of preassigned lists");
         }
-        nprobe = wanted;
-        return {k, nprobe,
-                nprobe * (size_t(partition.spill()) * size_t(index.ntotal) / index.nlist + 1)};
+        fixed.taper = context.settings.taper && !assigned && k != Results::kAll;
+        return fixed;
     }
 
-    std::shared_ptr<const Centroids> search_batch(
-            QueryBatch& batch, const float* x, const idx_t* keys) const {
-        const size_t n = batch.results.size();
-        const double start = milliseconds();
-        const StopRule rule = stop_rule();
-        std::shared_ptr<const Centroids> current;
-        if (keys != nullptr) {
-            partition.check_lists(n * nprobe, keys, std::numeric_limits<idx_t>::min());
-            current = partition.centroids_of(n * nprobe, keys);
-            for (size_t i = 0; i < n; i++) {
-                batch.rankings[i].assign(nprobe, keys + i * nprobe, nullptr);
-            }
-        } else {
-            current = partition.rank_lists(
-                    n, x, batch.rotated.data(), rule.depth(), batch.rankings.data(),
-                    context.settings, params ? params->quantizer_params : nullptr);
-        }
-        for (size_t i = 0; i < n; i++) {
-            if (!batch.accepted[i]) {
-                batch.rankings[i].assign(0, nullptr, nullptr);
-            }
-        }
-        ListsCorpus corpus(partition, *current, params);
-        if (keys == nullptr) {
-            corpus.announce(n, batch.rankings.data(), rule.depth().first);
-        }
-        const double routed = milliseconds();
-
-        const ScanStats work = batch.scan.run(
-                context, corpus, n, batch.rotated.data(), batch.rankings.data(), rule,
-                batch.results.data());
-        record(n, work, routed - start, milliseconds() - start);
-        return current;
-    }
-
-    StopRule stop_rule() const {
-        StopRule rule(nprobe);
+    void add_budgets() {
         if (k == Results::kAll) {
             rule.max_empty_lists = params ? params->max_empty_result_buckets : 0;
-            return rule;
+            return;
         }
         const bool fill = params && params->ensure_topk_full;
         auto budget = [&](size_t most) { return fill && most > 0 ? std::max(most, k) : most; };
         rule.max_lists = budget(params ? params->max_lists_num : 0);
         rule.max_codes = budget(params ? params->max_codes : index.max_codes);
         rule.whole_lists = fill;
-        rule.taper = context.settings.taper && assigned == nullptr;
-        return rule;
+    }
+
+    std::shared_ptr<const Centroids> search_batch(
+            QueryBatch& batch, const float* x, const idx_t* keys) const {
+        const size_t n = batch.results.size();
+        const double start = milliseconds();
+        double routing = 0;
+        ScanStats work;
+        std::shared_ptr<const Centroids> current;
+        if (chosen) {
+            current = score_chosen(batch, work);
+        } else {
+            current = probe(batch, 0, n, x, keys, rule, work, routing);
+        }
+        // Short lists may hold fewer than k, and a target promises a full row.
+        const bool fills = aims && !rule.filtered_efforts && k != Results::kAll &&
+                           rule.max_codes == 0 && rule.max_lists == 0;
+        for (size_t i = 0; fills && i < n; i++) {
+            for (StopRule wider = rule; batch.accepted[i] && batch.results[i].size() < k &&
+                                        wider.effort < 16 * float(index.nlist);) {
+                wider = StopRule::tapered(4 * wider.effort, index.nlist);
+                batch.results[i].reset(k);
+                current = probe(batch, i, 1, x, nullptr, wider, work, routing);
+            }
+        }
+        record(n, work, routing, milliseconds() - start);
+        return current;
+    }
+
+    std::shared_ptr<const Centroids> score_chosen(QueryBatch& batch, ScanStats& work) const {
+        const idx_t first = chosen->empty() ? -1 : idx_t(chosen->front().list_no);
+        const auto current = partition.centroids_of(1, &first);
+        const size_t n = batch.results.size();
+        work += batch.chosen_scan.run(
+                context, ListsCorpus(partition, *current, nullptr), *chosen, n,
+                batch.rotated.data(), batch.results.data());
+        for (size_t i = 0; i < n; i++) {
+            if (!batch.accepted[i]) {
+                batch.results[i].reset(k);
+            }
+        }
+        return current;
+    }
+
+    // Takes n of a batch's queries, from `first` on, through their lists.
+    std::shared_ptr<const Centroids> probe(
+            QueryBatch& batch,
+            size_t first,
+            size_t n,
+            const float* x,
+            const idx_t* keys,
+            const StopRule& by,
+            ScanStats& work,
+            double& routing) const {
+        const double start = milliseconds();
+        const float* rotated = &batch.rotated[first * context.codec.layout.padded_d];
+        Ranking* rankings = &batch.rankings[first];
+        std::shared_ptr<const Centroids> current;
+        if (keys != nullptr) {
+            partition.check_lists(n * by.nprobe, keys, std::numeric_limits<idx_t>::min());
+            current = partition.centroids_of(n * by.nprobe, keys);
+            for (size_t i = 0; i < n; i++) {
+                rankings[i].assign(by.nprobe, keys + i * by.nprobe, nullptr);
+            }
+        } else {
+            Depth depth = by.depth();
+            // A graph of centroids that is asked for a few misses some that the trials counted on.
+            if (aims && !is_plain_flat(*index.quantizer)) {
+                depth.most = std::min(std::max<size_t>(2 * depth.most, 64), index.nlist);
+            }
+            current = partition.rank_lists(
+                    n, x + first * size_t(index.d), rotated, depth, rankings, context.settings,
+                    params ? params->quantizer_params : nullptr);
+        }
+        for (size_t i = 0; i < n; i++) {
+            if (!batch.accepted[first + i]) {
+                rankings[i].assign(0, nullptr, nullptr);
+            }
+        }
+        ListsCorpus corpus(partition, *current, params);
+        if (keys == nullptr) {
+            corpus.announce(n, rankings, by.depth().first);
+        }
+        routing += milliseconds() - start;
+        work += batch.scan.run(context, corpus, n, rotated, rankings, by, &batch.results[first]);
+        return current;
     }
 
     void record(size_t queries, const ScanStats& work, double routing, double elapsed) const {

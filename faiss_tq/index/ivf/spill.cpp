@@ -228,6 +228,7 @@ void IndexIVFTQ::set_spill(int64_t lists) {
     const size_t bytes = partition_->rough_bytes();
     partition_->commit(std::move(replacement));
     return_freed_memory(bytes);
+    partition_->calibration.keep_fresh(*partition_);
 }
 
 } // namespace faiss_tq

@@ -29,6 +29,9 @@ void IndexIVFTQ::train(idx_t n_in, const float* x) {
     const size_t n = checked_count(n_in);
     codec->check_vectors(n, x);
     const IndexLock::Writing writing(partition_->lock);
+    if (partition_->tally().chooses_nlist) {
+        return;
+    }
     if (partition_->has_centroids()) {
         partition_->commit(Training());
         return;
@@ -42,7 +45,7 @@ void IndexIVFTQ::train(idx_t n_in, const float* x) {
                 " lists needs at least as many vectors; got " + std::to_string(n));
     }
     if (takes_fast_kmeans(*this)) {
-        const std::vector<float> centroids = fast_kmeans(*this, *codec, n, x);
+        const std::vector<float> centroids = fast_kmeans(cp, *codec, nlist, n, x);
         partition_->commit(Training{[&] {
             quantizer->reset();
             quantizer->add(idx_t(nlist), centroids.data());
@@ -53,11 +56,10 @@ void IndexIVFTQ::train(idx_t n_in, const float* x) {
     }
 
     const size_t fitted = std::min(n, nlist * size_t(std::max(cp.max_points_per_centroid, 1)));
-    Replacement measured;
-    Drift& drift = measured.tally.emplace(partition_->tally()).drift;
-    drift = measure_fit(*partition_, n, x);
-    drift.baseline = out_of_sample(drift.baseline, fitted, nlist);
-    partition_->commit(std::move(measured));
+    Tally tally = partition_->tally();
+    tally.drift = measure_fit(*partition_, n, x);
+    tally.drift.baseline = out_of_sample(tally.drift.baseline, fitted, nlist);
+    partition_->commit(tally);
 }
 
 } // namespace faiss_tq

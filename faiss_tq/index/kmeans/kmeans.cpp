@@ -137,10 +137,13 @@ bool takes_fast_kmeans(const faiss::IndexIVF& index) {
 }
 
 std::vector<float> fast_kmeans(
-        const faiss::IndexIVF& index, const Codec& codec, size_t n, const float* x) {
-    const size_t k = index.nlist;
-    std::mt19937_64 random(uint64_t(index.cp.seed));
-    const size_t most = std::min<size_t>(k * size_t(index.cp.max_points_per_centroid), UINT32_MAX);
+        const faiss::ClusteringParameters& cp,
+        const Codec& codec,
+        size_t k,
+        size_t n,
+        const float* x) {
+    std::mt19937_64 random(uint64_t(cp.seed));
+    const size_t most = std::min<size_t>(k * size_t(cp.max_points_per_centroid), UINT32_MAX);
     const std::vector<size_t> rows = draw_sample(n, std::min(n, most), random);
     Points points(codec, rows.size());
     parallel_slices(rows.size(), 1024, [&](size_t first, size_t count) {

@@ -12,12 +12,16 @@ namespace faiss_tq {
 /// nobody has asked for FAISS's own k-means.
 bool takes_fast_kmeans(const faiss::IndexIVF& index);
 
-/** The nlist centroids of n checked vectors, at least as many, in a fraction of FAISS's time.
+/** The k centroids of n checked vectors, at least as many, in a fraction of FAISS's time.
  *
  * It starts as FAISS does, from some of the vectors. But in most of Lloyd's steps a vector chooses
  * only from its shortlist, and the few steps that renew those go through a router.
  */
 std::vector<float> fast_kmeans(
-        const faiss::IndexIVF& index, const Codec& codec, size_t n, const float* x);
+        const faiss::ClusteringParameters& cp,
+        const Codec& codec,
+        size_t k,
+        size_t n,
+        const float* x);
 
 } // namespace faiss_tq

@@ -22,6 +22,8 @@ struct Tally {
     size_t added_since_refresh = 0;
     /// The nlist that was asked for. On an adaptive index, `nprobe` is a share of it.
     size_t base_nlist = 0;
+    /// None was: the index is an IVFauto, and `base_nlist` is 1.
+    bool chooses_nlist = false;
     /// Arrivals and removals since the last upkeep.
     size_t changes = 0;
     /// An adaptive index that began without centroids does, until there is no room.
@@ -122,6 +124,7 @@ struct Clearing {
     HeldVectors displaced_copies;
 };
 
-using Change = std::variant<Addition, Removal, Reshape, Rehousing, Replacement, Training, Clearing>;
+using Change =
+        std::variant<Addition, Removal, Reshape, Rehousing, Replacement, Tally, Training, Clearing>;
 
 } // namespace faiss_tq

@@ -117,6 +117,21 @@ Place Partition::place_of(idx_t id) const {
     return place;
 }
 
+Place Partition::find_place(idx_t id) const {
+    const std::shared_ptr<const IdTable> table = own_lists()->id_table();
+    std::optional<Place> found = table->find(id);
+    for (size_t list_no = 0; !table->is_usable() && !found && list_no < index.nlist; list_no++) {
+        const CodeList& list = own_lists()->lists[list_no];
+        for (size_t offset = 0; offset < list.size(); offset++) {
+            found = list.id(offset) == id ? Place::at(list_no, offset) : found;
+        }
+    }
+    if (!found) {
+        throw FaissException("id " + std::to_string(id) + " is not found in the index");
+    }
+    return *found;
+}
+
 const float* Partition::anchor(const Centroids& current, size_t list_no) const {
     if (const std::vector<CellState>& states = cells(); !states.empty()) {
         return states[list_no].anchor.point();

@@ -7,6 +7,7 @@
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/partition/Centroids.h>
 #include <faiss_tq/index/partition/Change.h>
+#include <faiss_tq/index/recall/Calibration.h>
 #include <faiss_tq/scan/Ranking.h>
 
 namespace faiss_tq {
@@ -33,8 +34,11 @@ class Partition {
     const IndexIVFTQ& index;
     const Codec& codec;
     mutable IndexLock lock;
+    mutable Calibration calibration;
     /// Where refreshes find exact vectors by default. Only writers use it.
     std::shared_ptr<const VectorSource> exact_source;
+    /// Whether there is one, as under a refinement that mends what the codes lose.
+    std::atomic<bool> is_refined{false};
 
     /// Carries a change out, for a caller that is writing. Searches are kept out only meanwhile. If
     /// it throws, nothing has changed.
@@ -102,6 +106,8 @@ class Partition {
     }
     /// Where the direct map has an id. Throws if there is no map, or no such id.
     Place place_of(idx_t id) const;
+    /// The same without a map, for an index with its own lists.
+    Place find_place(idx_t id) const;
     /// The rotated point that a list's codes, but for its migrants', are relative to.
     const float* anchor(const Centroids& current, size_t list_no) const;
     /// The rotated vector of an entry: its exact copy if one is held, or else its decoded code.
@@ -116,6 +122,9 @@ class Partition {
     void apply(Reshape& reshape);
     void apply(Rehousing& rehousing);
     void apply(Replacement& replacement);
+    void apply(Tally& tally) {
+        tally_ = tally;
+    }
     void apply(Training& training);
     void apply(Clearing& clearing);
 

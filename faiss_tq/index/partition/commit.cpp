@@ -48,6 +48,9 @@ void exchange_if_given(T& ours, std::optional<T>& given) {
 // What a change displaces ends up in it, and is freed after the searches have resumed.
 void Partition::commit(Change change) {
     const IndexLock::Committing committing(lock);
+    if (TQInvertedLists* own = writable_lists()) {
+        own->drop_id_table();
+    }
     std::visit([&](auto& kind) { apply(kind); }, change);
 }
 
@@ -68,6 +71,7 @@ void Partition::apply(Addition& addition) {
         fields_.is_trained = true;
         tally_.added_since_refresh += rows.residuals.size();
     }
+    calibration.note(*this, rows.size(), 0);
     tally_.drift.observe(
             std::accumulate(rows.residuals.begin(), rows.residuals.end(), 0.0),
             rows.residuals.size());
@@ -220,6 +224,9 @@ void Partition::apply(Replacement& replacement) {
         std::swap(writable_lists()->guests, *replacement.guests);
         writable_lists()->guests_are_stale = false;
     }
+    if (replacement.contents || replacement.invlists || replacement.guests) {
+        calibration.outdate();
+    }
     exchange_if_given(fields_.nlist, replacement.nlist);
     exchange_if_given(fields_.ntotal, replacement.ntotal);
     exchange_if_given(fields_.direct_map, replacement.direct_map);
@@ -257,6 +264,7 @@ void Partition::apply(Clearing& clearing) {
     fields_.direct_map.array.swap(clearing.displaced_map.array);
     fields_.direct_map.hashtable.swap(clearing.displaced_map.hashtable);
     fields_.ntotal = 0;
+    calibration.forget();
     held_.swap(clearing.displaced_copies);
     tally_.changes = tally_.added_since_refresh = 0;
     tally_.drift.recent = tally_.drift.recent_count = 0;

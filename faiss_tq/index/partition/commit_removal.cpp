@@ -30,6 +30,7 @@ void Partition::apply(Removal& removal) {
         remove(place_of(id));
     }
     fields_.ntotal -= idx_t(removal.unlisted);
+    calibration.note(*this, 0, removal.places.size() + removal.ids.size());
     trim(shrinking);
     if (!removal.gaps.empty()) {
         close_gaps(removal.gaps, room);

@@ -70,6 +70,9 @@ void Partition::apply(Reshape& reshape) {
     own.cells.swap(reshape.cells);
 
     if (reshape.release) {
+        if (tally_.holds_all_exactly) {
+            calibration.outdate();
+        }
         held_ = {};
         tally_.holds_all_exactly = false;
         tally_.drift.recent_count = 0; // the recent misfits fit now

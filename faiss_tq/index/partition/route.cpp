@@ -57,7 +57,8 @@ void rank_by_quantizer(
 
 size_t Partition::lists_to_probe(size_t asked) const {
     const size_t nlist = index.nlist;
-    const size_t base = index.adaptive ? std::min(tally_.base_nlist, nlist) : nlist;
+    const size_t base =
+            index.adaptive && !tally_.chooses_nlist ? std::min(tally_.base_nlist, nlist) : nlist;
     return (std::min(asked, base) * nlist + base - 1) / base;
 }
 

@@ -60,7 +60,7 @@ def build(
     def finish(index: faiss.Index, spelling: str) -> Built:
         with warnings.catch_warnings():
             # The index warns if its bits fall short, which is measured here.
-            warnings.simplefilter("ignore", RuntimeWarning)
+            warnings.simplefilter("ignore", UserWarning)
             _fill(index, source, spelling, total, progress)
             dial = dial_of(index, k, recall)
             if dial.name == "recall_target":
@@ -145,4 +145,5 @@ def _least_bits(sample: NDArray[np.float32], metric: str, recall: float, progres
 def _has_room(built: Built) -> bool:
     """Whether the index agrees that its bits can reach its target, and so will not warn of it."""
     ivf: Any = faiss.extract_index_ivf(built.index)
-    return not ivf.health().recall_ceiling < built.point.value
+    ceiling = ivf.health().recall_ceiling
+    return ceiling is None or bool(ceiling >= built.point.value)

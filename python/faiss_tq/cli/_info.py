@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -69,9 +68,8 @@ def _describe(index: faiss.Index) -> dict[str, Any]:
         node["code"] = _read(index, _TQ_CODE)
         node["settings"] = _read(index, (*settings, "spill", "adaptive")) | {"estimator": estimator}
     if isinstance(index, faiss_tq.IndexIVFTQ) and index.is_trained:
-        # The recalls are NaN until there is a calibration, and JSON has no such number.
         health = asdict(index.health()).items()
-        node["health"] = {name: value for name, value in health if not math.isnan(value)}
+        node["health"] = {name: value for name, value in health if value is not None}
     if isinstance(index, faiss.IndexPreTransform):
         chain = (index.chain.at(i) for i in range(index.chain.size()))
         node["transforms"] = [type(faiss.downcast_VectorTransform(t)).__name__ for t in chain]

@@ -17,6 +17,7 @@ from dask.optimization import cull
 from numpy.typing import ArrayLike
 
 import faiss_tq
+from faiss_tq._indexes import warn_of_nprobe
 from faiss_tq.distributed import _rows, _worker
 from faiss_tq.distributed._cluster import Cluster
 from faiss_tq.distributed._saves import Manifest
@@ -48,6 +49,7 @@ class ShardedIndex:
             raise ValueError(f"shards is {shards}; it must be at least 1")
         self._template: Any = _checked_copy(index)
         self._nprobe = int(ivf_of(self._template).nprobe)
+        self._told_of_nprobe = False
         self._writing = threading.Lock()
         self._cluster = Cluster(client, shards)
         self._cluster.call(_worker.create, faiss.serialize_index(self._template))
@@ -65,6 +67,29 @@ class ShardedIndex:
     @nprobe.setter
     def nprobe(self, lists: int) -> None:
         self._nprobe = _positive("nprobe", lists)
+        if self.recall_target > 0 and not self._told_of_nprobe:
+            self._told_of_nprobe = True
+            warn_of_nprobe(self.recall_target, depth=3)
+
+    @property
+    def recall_target(self) -> float:
+        """The recall at which each shard aims, in place of nprobe; 0 is off."""
+        return float(ivf_of(self._template).recall_target)
+
+    @recall_target.setter
+    def recall_target(self, target: float) -> None:
+        ivf_of(self._template).recall_target = target
+
+    def calibrate(self, queries: ArrayLike | None = None) -> None:
+        """Give each shard a sample of real queries, as `IndexIVFTQ.calibrate` does."""
+        sample = None
+        if queries is not None:
+            rows = np.asarray(queries, np.float32)
+            _rows.check_shape(rows, self._template.d)
+            sample = np.ascontiguousarray(rows[:: len(rows) // 1024 or 1])
+        with self._writing:
+            _worker.calibrate_index(self._template, sample)
+            self._cluster.call(_worker.calibrate, sample)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
         """Add the rows of a NumPy array, or of a Dask array, which never comes to the client.
@@ -92,8 +117,9 @@ class ShardedIndex:
         _rows.check_shape(queries, self._template.d)
         k = _positive("k", k)
         step = _BLOCK_BYTES // (4 * queries.shape[1])
+        aim = self._nprobe, self.recall_target
         blocks = [
-            np.concatenate(self._cluster.call(_worker.search, block, k, self._nprobe), axis=1)
+            np.concatenate(self._cluster.call(_worker.search, block, k, *aim), axis=1)
             for block in np.split(queries, range(step, len(queries), step))
         ]
         hits = np.concatenate(blocks)
@@ -147,7 +173,9 @@ class ShardedIndex:
                 ivf_of(part).make_direct_map(False)
                 ivf.merge_from(ivf_of(part), 0)
         ivf.set_direct_map_type(map_type)
+        ivf.recall_target = 0  # So that nprobe can be set without a warning.
         ivf.nprobe, whole.ntotal = self._nprobe, ivf.ntotal
+        ivf.recall_target = self.recall_target
         return whole  # type: ignore[no-any-return]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -177,7 +205,7 @@ class ShardedIndex:
         template = faiss_tq.read_index(manifest.template(folder))
         index = cls(client, template, max(saved, len(client.nthreads())))
         try:
-            index.nprobe = manifest.nprobe
+            index._nprobe = _positive("nprobe", manifest.nprobe)
             files = [(s, manifest.shard(folder, s.number)) for s in index._cluster.shards[:saved]]
             index._cluster.call_each(_worker.read, files)
             if index._cluster.call(_worker.size)[:saved] != manifest.sizes:

@@ -102,13 +102,26 @@ def remove(key: str, ids: Ids) -> int:
     return int(_shard(key).remove_ids(ids))
 
 
-def search(key: str, queries: Vectors, k: int, nprobe: int) -> NDArray[np.void]:
+def search(key: str, queries: Vectors, k: int, nprobe: int, target: float) -> NDArray[np.void]:
     index = _shard(key)
+    ivf_of(index).recall_target = target
     params = faiss.SearchParametersIVF()
     params.nprobe, params.max_codes = nprobe, ivf_of(index).max_codes
     hits = np.empty((len(queries), k), [("score", np.float32), ("id", np.int64)])
     hits["score"], hits["id"] = index.search(queries, k, params=params)
     return hits
+
+
+def calibrate_index(index: Any, queries: Vectors | None) -> None:
+    while queries is not None and isinstance(index, faiss.IndexPreTransform):
+        for step in range(index.chain.size()):
+            queries = index.chain.at(step).apply(queries)
+        index = faiss.downcast_index(index.index)
+    ivf_of(index).calibrate(queries)
+
+
+def calibrate(key: str, queries: Vectors | None) -> None:
+    calibrate_index(_shard(key), queries)
 
 
 def refresh_alone(key: str, nlist: int | None) -> None:

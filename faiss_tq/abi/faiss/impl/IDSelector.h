@@ -1,5 +1,8 @@
 #pragma once
 
+#include <unordered_set>
+#include <vector>
+
 #include <faiss/MetricType.h>
 
 namespace faiss {
@@ -14,6 +17,29 @@ struct IDSelectorArray : IDSelector {
     const idx_t* ids;
 
     IDSelectorArray(size_t, const idx_t*);
+    bool is_member(idx_t) const final;
+};
+
+struct IDSelectorRange : IDSelector {
+    idx_t imin, imax;
+    bool assume_sorted;
+
+    bool is_member(idx_t) const final;
+};
+
+struct IDSelectorBatch : IDSelector {
+    std::unordered_set<idx_t> set;
+    std::vector<uint8_t> bloom;
+    int nbits;
+    idx_t mask;
+
+    bool is_member(idx_t) const final;
+};
+
+struct IDSelectorBitmap : IDSelector {
+    size_t n;
+    const uint8_t* bitmap;
+
     bool is_member(idx_t) const final;
 };
 

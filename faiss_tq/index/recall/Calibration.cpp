@@ -1,0 +1,185 @@
+#include <faiss_tq/index/recall/Calibration.h>
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <sstream>
+#include <utility>
+
+#include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/recall/trials.h>
+
+namespace faiss_tq {
+
+namespace {
+
+using Guard = std::lock_guard<std::mutex>;
+
+// Trials come at least so many at a time, which share their passes over the lists.
+constexpr double kFewestAtOnce = 64;
+// Under this weight a curve is too uncertain, and trials run whether or not they were earned.
+constexpr double kLeastWeight = 160;
+// The share of a writer's time that trials may take.
+constexpr double kTimeShare = 0.1;
+
+// About the time of adding a vector, in scanned codes: encoding it, and routing it.
+double arrival_cost(const Partition& partition) {
+    const double frozen = 2000 + 500 * (partition.spill() - 1) + double(partition.index.nlist);
+    return partition.index.adaptive ? 2 * frozen : frozen;
+}
+
+bool has_entries(const Partition& partition) {
+    return partition.index.ntotal > 0 && partition.has_centroids() &&
+           partition.index.invlists->compute_ntotal() > 0;
+}
+
+// The share of the index that is as the last trials saw it, or 0 once that is under a half. A
+// change in the count of lists shows that they were drawn anew.
+double unchanged_share(const Calibration::State& state, const IndexIVFTQ& index) {
+    const double lists = double(std::min<size_t>(state.nlist, index.nlist)) /
+                         double(std::max<size_t>(state.nlist, index.nlist));
+    const double share = std::min(1 - state.changes / double(index.ntotal), lists * lists);
+    return state.curve && share >= 0.5 ? share : 0;
+}
+
+// More would only repeat the same queries.
+double useful_trials(const Calibration::State& state, const Partition& partition) {
+    return double(std::min(
+            Calibration::kMostTrials, state.queries
+                                              ? state.queries->size() / partition.codec.layout.d
+                                              : size_t(partition.index.ntotal)));
+}
+
+Calibration::State with_trials(
+        Calibration::State state, const Partition& partition, double count, double kept) {
+    static const std::vector<float> none;
+    const auto n = size_t(std::ceil(count));
+    Trials trials = run_trials(partition, n, state.queries ? *state.queries : none, state.serial);
+    if (kept > 0) {
+        Trials old = state.curve->trials;
+        old.fade(float(kept));
+        trials.add(old);
+    }
+    state.settle(trials, partition.codec.layout.d);
+    state.serial += n;
+    state.nlist = partition.index.nlist;
+    state.changes = state.credit = 0;
+    return state;
+}
+
+} // namespace
+
+void Calibration::State::settle(const Trials& trials, size_t d) {
+    curve = std::make_shared<RecallCurve>(trials, queries ? queries->size() / d : SIZE_MAX);
+}
+
+Calibration::State Calibration::state() const {
+    const Guard guard(mutex_);
+    return state_;
+}
+
+void Calibration::restore(State state) {
+    const Guard guard(mutex_);
+    std::swap(state_, state);
+}
+
+void Calibration::note(const Partition& partition, size_t arrivals, size_t removals) {
+    const Guard guard(mutex_);
+    state_.changes += double(arrivals + removals);
+    state_.credit += kTimeShare * double(arrivals) * arrival_cost(partition);
+}
+
+void Calibration::outdate() {
+    const Guard guard(mutex_);
+    state_.nlist = 0;
+}
+
+void Calibration::forget() {
+    restore({nullptr, state().queries});
+}
+
+std::shared_ptr<const RecallCurve> Calibration::curve(const Partition& partition) {
+    const Guard guard(mutex_);
+    if (!state_.curve && has_entries(partition)) {
+        state_ = with_trials(state_, partition, useful_trials(state_, partition), 0);
+    }
+    return state_.curve;
+}
+
+// Searches go on meanwhile with the old curve.
+void Calibration::keep_fresh(const Partition& partition) noexcept {
+    const State before = state();
+    if (partition.index.ntotal == 0 || !(before.curve || partition.index.recall_target > 0)) {
+        return;
+    }
+    const double kept = unchanged_share(before, partition.index);
+    const double weight = kept > 0 ? kept * before.curve->trials.weight : 0;
+    const double useful = useful_trials(before, partition), scale = useful / kMostTrials;
+    const double earned = std::min(before.credit / trial_cost(partition), useful - weight);
+    double count = earned >= kFewestAtOnce ? earned : 0;
+    if (!before.curve) {
+        // Nobody may ever search it at this size, so its first trials wait until they are earned.
+        count = earned >= useful / 2 ? earned : 0;
+    } else if (const double least = std::min(kLeastWeight, 0.75 * useful); weight < least) {
+        const double batch = kept > 0 ? kFewestAtOnce : std::max(2 * least * scale, least);
+        count = std::min(std::max({count, batch, least - weight}), useful);
+    }
+    try {
+        if (count > 0 && has_entries(partition)) {
+            restore(with_trials(before, partition, count, kept));
+        }
+    } catch (const std::exception&) {
+        // The caller's change is made, and must be reported so. The next one tries again.
+    }
+}
+
+void Calibration::calibrate(const Partition& partition, size_t n, const float* queries) {
+    const size_t d = partition.codec.layout.d, count = std::min(n, kMostTrials);
+    State fresh;
+    if (count > 0) {
+        // Trials take them in turn, so each run of them should come from all over the sample.
+        std::vector<size_t> rows(count);
+        for (size_t i = 0; i < count; i++) {
+            rows[i] = i * n / count;
+        }
+        std::sort(rows.begin(), rows.end(), [](uint64_t a, uint64_t b) {
+            return a * 0x9e3779b97f4a7c15 < b * 0x9e3779b97f4a7c15;
+        });
+        std::vector<float> sample;
+        for (const size_t row : rows) {
+            sample.insert(sample.end(), queries + row * d, queries + (row + 1) * d);
+        }
+        fresh.queries = std::make_shared<const std::vector<float>>(std::move(sample));
+    }
+    if (has_entries(partition)) {
+        fresh = with_trials(fresh, partition, useful_trials(fresh, partition), 0);
+    }
+    restore(std::move(fresh));
+}
+
+std::optional<std::string> Calibration::shortfall(
+        const Partition& partition, double target, size_t k) {
+    const Guard guard(mutex_);
+    if (!state_.curve || !state_.curve->falls_short(target, k) ||
+        std::find(told_.begin(), told_.end(), target) != told_.end()) {
+        return std::nullopt;
+    }
+    told_.push_back(target);
+    // Each further bit halves what the codes lose, and the lists that are skipped need some room.
+    const double ceiling = state_.curve->ceiling(k);
+    const int bits = partition.codec.layout.magnitude_bits + 1 +
+                     int(std::ceil(std::log2((1 - ceiling) / (0.8 * (1 - target)))));
+    std::ostringstream message;
+    message << "recall_target is " << target << ", but the codes of " << partition.codec.spelling();
+    message.precision(3);
+    message << " reach only about " << ceiling << " on these vectors at k = " << k
+            << ", so searches aim just under that. ";
+    if (bits <= 8) {
+        message << "With " << bits << " bits, TQ" << bits << " would reach it.";
+    } else {
+        message << "It needs more than the 8 bits of TQ8: add RFlat to rerank by exact vectors.";
+    }
+    return message.str();
+}
+
+} // namespace faiss_tq

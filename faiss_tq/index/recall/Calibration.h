@@ -1,0 +1,68 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include <faiss_tq/index/ForkSafeMutex.h>
+#include <faiss_tq/scan/RecallCurve.h>
+
+namespace faiss_tq {
+
+class Partition;
+
+/** What an index knows of its own recall, and the rules that keep that fresh. Thread-safe.
+ *
+ * Old trials fade as the index changes, and each change earns some time for new ones. Work is
+ * counted and never timed, so the same calls always give the same calibration.
+ */
+class Calibration {
+ public:
+    static constexpr size_t kFewestQueries = 20, kMostTrials = 1024;
+
+    /// All of it is saved.
+    struct State {
+        std::shared_ptr<const RecallCurve> curve; ///< null before the first trials
+        /// The caller's sample of queries, or null.
+        std::shared_ptr<const std::vector<float>> queries;
+        uint64_t serial = 0; ///< trials so far
+        // Since the last trials.
+        uint64_t nlist = 0;
+        double changes = 0, credit = 0;
+
+        /// Makes the curve of some trials, for an index of dimension d.
+        void settle(const Trials& trials, size_t d);
+    };
+
+    State state() const;
+    void restore(State state);
+
+    // For `Partition::commit`.
+
+    void note(const Partition& partition, size_t arrivals, size_t removals);
+    /// The old trials no longer count, but serve until `keep_fresh`.
+    void outdate();
+    void forget();
+
+    // The caller of the rest holds the index's lock.
+
+    /// Null if the index has no entries. It runs the first trials if there have been none.
+    std::shared_ptr<const RecallCurve> curve(const Partition& partition);
+
+    /// For the end of a writer's call. If it fails, the old curve stays.
+    void keep_fresh(const Partition& partition) noexcept;
+
+    /// Starts anew, with n checked queries or else with stored vectors.
+    void calibrate(const Partition& partition, size_t n, const float* queries);
+
+    /// What to tell the user if the codes cannot reach a target. Each target is told of once.
+    std::optional<std::string> shortfall(const Partition& partition, double target, size_t k);
+
+ private:
+    mutable ForkSafeMutex mutex_;
+    State state_;
+    std::vector<double> told_;
+};
+
+} // namespace faiss_tq

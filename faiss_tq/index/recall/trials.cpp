@@ -1,0 +1,189 @@
+#include <faiss_tq/index/recall/trials.h>
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <unordered_map>
+
+#include <faiss_tq/index/QueryBatch.h>
+#include <faiss_tq/index/ivf/ListsCorpus.h>
+#include <faiss_tq/kernels/dispatch.h>
+
+namespace faiss_tq {
+
+namespace {
+
+// Fixed, so that the sums do not depend on the threads.
+constexpr size_t kTrialBatch = 32;
+constexpr Place kNotStored = {UINT32_MAX, UINT32_MAX};
+
+// Past some thousands of lists, the nearest eighth holds all neighbours that matter.
+size_t lists_to_try(const Partition& partition) {
+    const size_t nlist = partition.index.nlist;
+    return std::min(nlist, std::max<size_t>(4096, nlist / 8));
+}
+
+// Draws spread evenly over any run of serial numbers, and seldom repeat.
+size_t draw(uint64_t serial, size_t count) {
+    return size_t(std::ldexp(double(serial * 0x9e3779b97f4a7c15 >> 11), -53) * double(count));
+}
+
+class TrialBatch {
+ public:
+    TrialBatch(const Partition& partition, const std::vector<size_t>& starts)
+        : partition_(partition),
+          starts_(starts),
+          context_{partition.codec, active_kernel(), {}},
+          d_(partition.codec.layout.d) {}
+
+    Trials run(size_t n, const std::vector<float>& queries, uint64_t serial) {
+        std::vector<float> x(n * d_);
+        std::vector<Place> selves(n, kNotStored);
+        current_ = partition_.all_centroids();
+        for (size_t i = 0; i < n; i++) {
+            if (queries.empty()) {
+                selves[i] = place_at(draw(serial + i, starts_.back()));
+                partition_.reconstruct(*current_, selves[i], &x[i * d_]);
+            } else {
+                std::copy_n(&queries[(serial + i) % (queries.size() / d_) * d_], d_, &x[i * d_]);
+            }
+        }
+        search(n, x.data());
+        find_guests();
+        Trials trials;
+        for (size_t i = 0; i < n; i++) {
+            trials.add(neighbours_of(i, selves[i]), serial + i);
+        }
+        return trials;
+    }
+
+ private:
+    Place place_at(size_t position) const {
+        const auto after = std::upper_bound(starts_.begin(), starts_.end(), position);
+        return Place::at(uint64_t(after - starts_.begin() - 1), position - after[-1]);
+    }
+
+    void search(size_t n, const float* x) {
+        const StopRule rule(lists_to_try(partition_));
+        batch_ = QueryBatch::load(partition_.codec, n, x);
+        for (Results& results : batch_->results) {
+            results.reset(Trials::kNeighbours + 1);
+        }
+        current_ = partition_.rank_lists(
+                n, x, batch_->rotated.data(), {rule.nprobe, rule.nprobe, true},
+                batch_->rankings.data());
+        ListsCorpus homes(partition_, *current_, nullptr);
+        homes.hosts = 0;
+        batch_->scan.run(
+                context_, homes, n, batch_->rotated.data(), batch_->rankings.data(), rule,
+                batch_->results.data());
+    }
+
+    // Homes do not know their guests, so all guests are asked for their homes.
+    void find_guests() {
+        if (partition_.spill() == 1) {
+            return;
+        }
+        std::vector<bool> wanted(starts_.back());
+        for (Results& results : batch_->results) {
+            for (const Hit& hit : results.sorted()) {
+                wanted[starts_[hit.list_no] + hit.offset] = true;
+            }
+        }
+        const std::vector<CodeList>& guests = partition_.own_lists()->guests.lists;
+        for (uint32_t list_no = 0; list_no < guests.size(); list_no++) {
+            for (size_t offset = 0; offset < guests[list_no].size(); offset++) {
+                const Place home = Place::unpack(guests[list_no].id(offset));
+                const size_t position =
+                        starts_[std::min<size_t>(home.list_no, guests.size())] + home.offset;
+                if (position < wanted.size() && wanted[position]) {
+                    hosts_.emplace(home.packed(), list_no);
+                }
+            }
+        }
+    }
+
+    std::vector<Neighbour> neighbours_of(size_t query_no, Place self) {
+        Ranking& ranking = batch_->rankings[query_no];
+        efforts_.assign(partition_.index.nlist, std::numeric_limits<float>::max());
+        for (size_t rank = 0; ranking.reaches(rank); rank++) {
+            if (ranking[rank].list_no != Probe::kNone) {
+                efforts_[ranking[rank].list_no] = StopRule::effort_for(ranking, rank);
+            }
+        }
+        const float* query = &batch_->rotated[query_no * partition_.codec.layout.padded_d];
+        std::vector<Neighbour> neighbours;
+        for (const Hit& hit : batch_->results[query_no].sorted()) {
+            if (const Place place = {hit.list_no, hit.offset}; !(place == self)) {
+                float effort = efforts_[hit.list_no];
+                for (auto [host, end] = hosts_.equal_range(place.packed()); host != end; ++host) {
+                    effort = std::min(effort, efforts_[host->second]);
+                }
+                neighbours.push_back({hit.cost, deviation(query, place, hit.cost), effort});
+            }
+        }
+        return neighbours;
+    }
+
+    float deviation(const float* query, Place place, float cost) {
+        const CodeLayout& layout = partition_.codec.layout;
+        Anchor anchor = ListsCorpus(partition_, *current_, nullptr).anchor(place.list_no);
+        CodeScalars scalars;
+        if (const TQInvertedLists* own = partition_.own_lists(); own == nullptr) {
+            scalars = layout.scalars(
+                    faiss::InvertedLists::ScopedCodes(
+                            partition_.index.invlists, place.list_no, place.offset)
+                            .get());
+        } else if (const Origin origin = own->lists[place.list_no].origin(place.offset)) {
+            scalars = layout.of_signs().scalars(origin.signs);
+            anchor = origin.anchor->view();
+        } else {
+            scalars = own->lists[place.list_no].scalars(place.offset);
+        }
+        if (scalars.held()) {
+            return 0;
+        }
+        list_query_.prepare_second_pass(context_, query, anchor);
+        return list_query_.deviation(context_, cost, scalars);
+    }
+
+    const Partition& partition_;
+    const std::vector<size_t>& starts_; ///< of each list, if they lay end to end
+    const ScanContext context_;
+    const size_t d_;
+    std::shared_ptr<const Centroids> current_;
+    QueryBatch::Handle batch_;
+    std::unordered_multimap<int64_t, uint32_t> hosts_; ///< the lists of the neighbours' guests
+    std::vector<float> efforts_;                       ///< by list
+    ListQuery list_query_;
+};
+
+} // namespace
+
+double trial_cost(const Partition& partition) {
+    const auto total = double(partition.index.ntotal), lists = double(lists_to_try(partition));
+    // A scoring takes as long as this many codes, and several codes are scored for each neighbour.
+    constexpr double kScoring = 100, kScorings = 8 * Trials::kNeighbours;
+    return lists * (total / double(partition.index.nlist) + 4 * kListPrice) +
+           kScoring * std::min(total, kScorings);
+}
+
+Trials run_trials(
+        const Partition& partition, size_t n, const std::vector<float>& queries, uint64_t serial) {
+    std::vector<size_t> starts = {0};
+    for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
+        starts.push_back(starts.back() + partition.index.invlists->list_size(list_no));
+    }
+    std::vector<Trials> parts((n + kTrialBatch - 1) / kTrialBatch);
+    parallel_slices(n, kTrialBatch, [&](size_t first, size_t count) {
+        parts[first / kTrialBatch] =
+                TrialBatch(partition, starts).run(count, queries, serial + first);
+    });
+    Trials all;
+    for (const Trials& part : parts) {
+        all.add(part);
+    }
+    return all;
+}
+
+} // namespace faiss_tq

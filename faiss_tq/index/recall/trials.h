@@ -1,0 +1,27 @@
+// Measures an index's recall from its own codes. The caller holds the lock, to read or write.
+#pragma once
+
+#include <vector>
+
+#include <faiss_tq/scan/RecallCurve.h>
+
+namespace faiss_tq {
+
+class Partition;
+
+/// About the time of one trial, in scanned codes.
+double trial_cost(const Partition& partition);
+
+/** Runs n trials on an index that has entries.
+ *
+ * A far wider search than any target needs finds a query's neighbours. The ranks of their lists
+ * then tell, with no further search, which of them each effort would find.
+ *
+ * @param queries  d floats each. If there are none, stored vectors stand in, each left out of its
+ *                 own answer.
+ * @param serial   the number of trials before these, which decides the draw
+ */
+Trials run_trials(
+        const Partition& partition, size_t n, const std::vector<float>& queries, uint64_t serial);
+
+} // namespace faiss_tq
