@@ -16,7 +16,7 @@ constexpr double kCushion = 1.25;
 // An effort is enough once the lists that it skips lose this share of what is lost anyway.
 constexpr double kNegligible = 0.1;
 // Past the last level, effort is taken to grow at least as fast as this power of k.
-constexpr double kLeastGrowth = 0.5;
+constexpr double kLeastGrowth = 0.6;
 
 uint64_t scramble(uint64_t bits) {
     for (int round = 0; round < 3; round++) {
@@ -53,7 +53,7 @@ float Trials::effort_at(size_t step) {
                              : std::numeric_limits<float>::max();
 }
 
-void Trials::add(const std::vector<Neighbour>& neighbours, uint64_t seed) {
+void Trials::add(const std::vector<Neighbour>& neighbours, size_t level_count, uint64_t seed) {
     const size_t n = neighbours.size();
     std::vector<size_t> steps(n), earlier;
     std::vector<std::pair<float, size_t>> drawn(n);
@@ -69,7 +69,7 @@ void Trials::add(const std::vector<Neighbour>& neighbours, uint64_t seed) {
             drawn[i] = {cost + deviation * noise_of(cost, seed), i};
         }
         auto end = drawn.end();
-        for (size_t level = kLevels.size(); level-- > 0;) {
+        for (size_t level = level_count; level-- > 0;) {
             const auto k = std::ptrdiff_t(std::min(kLevels[level], n));
             std::nth_element(drawn.begin(), drawn.begin() + k, end);
             end = drawn.begin() + k;
@@ -84,38 +84,30 @@ void Trials::add(const std::vector<Neighbour>& neighbours, uint64_t seed) {
             });
         }
     }
-    weight++;
-    squared_weights++;
-    for (size_t level = 0; level < kLevels.size(); level++) {
+    for (size_t level = 0; level < level_count; level++) {
+        Level& counts = levels[level];
+        counts.weight++;
+        counts.squared_weights++;
         const auto all = float(kDraws * std::min(kLevels[level], n));
         int found = 0;
         for (size_t step = 0; step < kSteps; step++) {
             found += entering[level][step];
             const float recall = n > 0 ? float(found) / all : 1;
-            sums[level][step] += recall;
-            squares[level][step] += recall * recall;
+            counts.sums[step] += recall;
+            counts.squares[step] += recall * recall;
         }
     }
 }
 
-void Trials::add(const Trials& others) {
-    weight += others.weight;
-    squared_weights += others.squared_weights;
-    for (size_t level = 0; level < kLevels.size(); level++) {
+void Trials::add(const Trials& others, float scale) {
+    for (size_t level = 0; level < levels.size(); level++) {
+        const Level& more = others.levels[level];
+        Level& counts = levels[level];
+        counts.weight += scale * more.weight;
+        counts.squared_weights += scale * scale * more.squared_weights;
         for (size_t step = 0; step < kSteps; step++) {
-            sums[level][step] += others.sums[level][step];
-            squares[level][step] += others.squares[level][step];
-        }
-    }
-}
-
-void Trials::fade(float kept) {
-    weight *= kept;
-    squared_weights *= kept * kept;
-    for (size_t level = 0; level < kLevels.size(); level++) {
-        for (size_t step = 0; step < kSteps; step++) {
-            sums[level][step] *= kept;
-            squares[level][step] *= kept;
+            counts.sums[step] += scale * more.sums[step];
+            counts.squares[step] += scale * more.squares[step];
         }
     }
 }
@@ -134,14 +126,14 @@ float Efforts::at(double k) const {
 }
 
 RecallCurve::RecallCurve(const Trials& counted, size_t distinct) : trials(counted) {
-    const double weight = trials.weight;
-    const double count = std::min(weight * weight / trials.squared_weights, double(distinct));
     for (size_t level = 0; level < means_.size(); level++) {
+        const Trials::Level& counts = trials.levels[level];
+        const double weight = counts.weight;
+        const double count = std::min(weight * weight / counts.squared_weights, double(distinct));
         float best = 0, best_assured = 0;
         for (size_t step = 0; step < Trials::kSteps; step++) {
-            const double mean = trials.sums[level][step] / weight;
-            const double variance =
-                    std::max(trials.squares[level][step] / weight - mean * mean, 0.0);
+            const double mean = counts.sums[step] / weight;
+            const double variance = std::max(counts.squares[step] / weight - mean * mean, 0.0);
             means_[level][step] = best = std::max(best, float(std::min(mean, 1.0)));
             assured_[level][step] = best_assured =
                     std::max(best_assured, float(mean - kCushion * std::sqrt(variance / count)));

@@ -15,28 +15,33 @@ struct Neighbour {
     float effort;    ///< the least at which a search meets it
 };
 
-/// Weighted sums over trial queries, which can be added to and can fade.
+/// Weighted sums over trial queries, in which old ones can count for less.
 struct Trials {
     static constexpr std::array<size_t, 3> kLevels = {1, 10, 100};
-    /// The neighbours that a trial should have: noise may lift any of these into the last level.
-    static constexpr size_t kNeighbours = 160;
     /// Efforts lie 6% apart, and the last is without end.
     static constexpr size_t kStepsPerDoubling = 12, kSteps = 16 * kStepsPerDoubling;
 
     static float effort_at(size_t step);
 
-    float weight = 0, squared_weights = 0;
-    /// Of each query's recall, and of its square, by level and step.
-    float sums[kLevels.size()][kSteps] = {}, squares[kLevels.size()][kSteps] = {};
+    /// For one value of k.
+    struct Level {
+        float weight = 0, squared_weights = 0;
+        /// Of each query's recall, and of its square, by step.
+        std::array<float, kSteps> sums = {}, squares = {};
+    };
+    std::array<Level, kLevels.size()> levels;
 
-    /** Counts one query, from its neighbours in order of cost.
+    float weight() const {
+        return levels[0].weight;
+    }
+
+    /** Counts one query towards the first few levels, from its neighbours in order of cost.
      *
      * Their exact costs are not known, so some are drawn, by `seed`, from the costs and their
      * deviations. The k cheapest of a draw then stand for the truth.
      */
-    void add(const std::vector<Neighbour>& neighbours, uint64_t seed);
-    void add(const Trials& others);
-    void fade(float kept);
+    void add(const std::vector<Neighbour>& neighbours, size_t level_count, uint64_t seed);
+    void add(const Trials& others, float scale = 1);
 };
 
 /// The efforts that reach one target.
@@ -50,6 +55,7 @@ struct Efforts {
 /// What some trials promise. Immutable.
 class RecallCurve {
  public:
+    /// Each level of the trials has some weight.
     /// @param distinct  the most different queries that the trials can have drawn
     RecallCurve(const Trials& trials, size_t distinct);
 

@@ -30,9 +30,10 @@ float StopRule::effort_for(const Ranking& ranking, size_t rank) {
             kTaperShare * std::min((before + 1) * gap * gap, before + 0.01f));
 }
 
-// Those that pass lie among the rest by chance, so the last of them may lie well further down.
+// With room to spare: the share is a sample's, and those that pass may lie on the far side of their
+// lists.
 double StopRule::overall_rank(size_t k, double share) {
-    return double(k) * (2 - share) / share;
+    return double(k) * (5 - 4 * share) / share;
 }
 
 Depth StopRule::depth() const {

@@ -9,24 +9,24 @@ namespace {
 template <class Record, class State, class Counts>
 void calibration_fields(Record& record, State& state, Counts& trials) {
     record(state.serial, state.nlist, state.changes, state.credit);
-    record(trials.weight, trials.squared_weights);
-    for (size_t level = 0; trials.weight > 0 && level < Trials::kLevels.size(); level++) {
-        record.array(trials.sums[level], Trials::kSteps);
-        record.array(trials.squares[level], Trials::kSteps);
+    for (auto& level : trials.levels) {
+        record(level.weight, level.squared_weights);
+        record.array(level.sums.data(), level.weight > 0 ? Trials::kSteps : 0);
+        record.array(level.squares.data(), level.weight > 0 ? Trials::kSteps : 0);
     }
 }
 
 bool is_sound(const Calibration::State& state, const Trials& trials) {
     auto in_range = [](float sum) { return sum >= 0 && sum <= 4 * Calibration::kMostTrials; };
-    bool sound = state.changes >= 0 && state.credit >= 0 && in_range(trials.weight) &&
-                 in_range(trials.squared_weights) &&
-                 (trials.weight == 0 || (trials.weight >= 1 && trials.squared_weights >= 1));
-    for (size_t level = 0; level < Trials::kLevels.size(); level++) {
-        for (const float* row : {trials.sums[level], trials.squares[level]}) {
-            sound = sound && std::all_of(row, row + Trials::kSteps, in_range);
-        }
-    }
-    return sound;
+    auto level_is_sound = [&](const Trials::Level& level) {
+        return in_range(level.weight) && in_range(level.squared_weights) &&
+               (trials.weight() > 0 ? level.weight >= 1 && level.squared_weights >= 1
+                                    : level.weight == 0) &&
+               std::all_of(level.sums.begin(), level.sums.end(), in_range) &&
+               std::all_of(level.squares.begin(), level.squares.end(), in_range);
+    };
+    return state.changes >= 0 && state.credit >= 0 &&
+           std::all_of(trials.levels.begin(), trials.levels.end(), level_is_sound);
 }
 
 } // namespace
@@ -66,7 +66,7 @@ void read_calibration(SectionReader& in, IndexIVFTQ& index) {
         index.codec->check_vectors(count, queries.data());
         state.queries = std::make_shared<const std::vector<float>>(std::move(queries));
     }
-    if (trials.weight > 0) {
+    if (trials.weight() > 0) {
         state.settle(trials, d);
     }
     Partition::of(index).calibration.restore(std::move(state));

@@ -53,12 +53,10 @@ double useful_trials(const Calibration::State& state, const Partition& partition
 Calibration::State with_trials(
         Calibration::State state, const Partition& partition, double count, double kept) {
     static const std::vector<float> none;
-    const auto n = size_t(std::ceil(count));
+    const size_t n = std::max<size_t>(size_t(std::ceil(count)), 5);
     Trials trials = run_trials(partition, n, state.queries ? *state.queries : none, state.serial);
     if (kept > 0) {
-        Trials old = state.curve->trials;
-        old.fade(float(kept));
-        trials.add(old);
+        trials.add(state.curve->trials, float(kept));
     }
     state.settle(trials, partition.codec.layout.d);
     state.serial += n;
@@ -113,7 +111,7 @@ void Calibration::keep_fresh(const Partition& partition) noexcept {
         return;
     }
     const double kept = unchanged_share(before, partition.index);
-    const double weight = kept > 0 ? kept * before.curve->trials.weight : 0;
+    const double weight = kept > 0 ? kept * before.curve->trials.weight() : 0;
     const double useful = useful_trials(before, partition), scale = useful / kMostTrials;
     const double earned = std::min(before.credit / trial_cost(partition), useful - weight);
     double count = earned >= kFewestAtOnce ? earned : 0;

@@ -17,6 +17,9 @@ namespace {
 
 // The times of asking a selector about an id, and of finding an id's place, in scanned codes.
 constexpr double kAsking = 3, kLookup = 8;
+// Under a narrow filter many codes survive the first pass, and a scan takes this many times as
+// long.
+constexpr double kLooseLimit = 4;
 
 // From a sample that ends as soon as it has shown that the share is not small.
 double share_passing(const std::vector<CodeList>& lists, const faiss::IDSelector& sel) {
@@ -118,7 +121,7 @@ std::optional<std::vector<Place>> places_to_score(
     const auto total = double(partition.index.ntotal), nlist = double(own->nlist);
     auto probing = [&](double share) {
         const double lists = std::min<double>(efforts.at(StopRule::overall_rank(k, share)), nlist);
-        return lists * (partition.spill() * total / nlist + kListPrice);
+        return kLooseLimit * lists * (partition.spill() * total / nlist + kListPrice);
     };
     // An array answers for one id by walking all of its own, so it is never probed under.
     const bool is_array = dynamic_cast<const faiss::IDSelectorArray*>(&sel) != nullptr;

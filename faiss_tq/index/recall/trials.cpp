@@ -23,6 +23,17 @@ size_t lists_to_try(const Partition& partition) {
     return std::min(nlist, std::max<size_t>(4096, nlist / 8));
 }
 
+// Recall varies least at the last level, which costs most, so only every fifth trial goes so deep.
+bool goes_deep(uint64_t serial) {
+    return serial % 5 == 0;
+}
+
+// More than k, as noise may lift any of them into the first k.
+size_t neighbours_to_find(const Codec& codec, bool deep) {
+    const bool noisy = codec.layout.magnitude_bits < 3;
+    return deep ? (noisy ? 256 : 144) : (noisy ? 64 : 20);
+}
+
 // Draws spread evenly over any run of serial numbers, and seldom repeat.
 size_t draw(uint64_t serial, size_t count) {
     return size_t(std::ldexp(double(serial * 0x9e3779b97f4a7c15 >> 11), -53) * double(count));
@@ -33,7 +44,7 @@ class TrialBatch {
     TrialBatch(const Partition& partition, const std::vector<size_t>& starts)
         : partition_(partition),
           starts_(starts),
-          context_{partition.codec, active_kernel(), {}},
+          context_{partition.codec, active_kernel(), settings()},
           d_(partition.codec.layout.d) {}
 
     Trials run(size_t n, const std::vector<float>& queries, uint64_t serial) {
@@ -48,26 +59,35 @@ class TrialBatch {
                 std::copy_n(&queries[(serial + i) % (queries.size() / d_) * d_], d_, &x[i * d_]);
             }
         }
-        search(n, x.data());
+        search(n, x.data(), serial);
         find_guests();
         Trials trials;
         for (size_t i = 0; i < n; i++) {
-            trials.add(neighbours_of(i, selves[i]), serial + i);
+            trials.add(
+                    neighbours_of(i, selves[i]), Trials::kLevels.size() - !goes_deep(serial + i),
+                    serial + i);
         }
         return trials;
     }
 
  private:
+    // The neighbours past k are a margin of their own.
+    static ScanSettings settings() {
+        ScanSettings narrow;
+        narrow.cascade_margin *= 0.75f;
+        return narrow;
+    }
+
     Place place_at(size_t position) const {
         const auto after = std::upper_bound(starts_.begin(), starts_.end(), position);
         return Place::at(uint64_t(after - starts_.begin() - 1), position - after[-1]);
     }
 
-    void search(size_t n, const float* x) {
+    void search(size_t n, const float* x, uint64_t serial) {
         const StopRule rule(lists_to_try(partition_));
         batch_ = QueryBatch::load(partition_.codec, n, x);
         for (Results& results : batch_->results) {
-            results.reset(Trials::kNeighbours + 1);
+            results.reset(neighbours_to_find(partition_.codec, goes_deep(serial++)) + 1);
         }
         current_ = partition_.rank_lists(
                 n, x, batch_->rotated.data(), {rule.nprobe, rule.nprobe, true},
@@ -163,7 +183,7 @@ class TrialBatch {
 double trial_cost(const Partition& partition) {
     const auto total = double(partition.index.ntotal), lists = double(lists_to_try(partition));
     // A scoring takes as long as this many codes, and several codes are scored for each neighbour.
-    constexpr double kScoring = 100, kScorings = 8 * Trials::kNeighbours;
+    constexpr double kScoring = 100, kScorings = 600;
     return lists * (total / double(partition.index.nlist) + 4 * kListPrice) +
            kScoring * std::min(total, kScorings);
 }

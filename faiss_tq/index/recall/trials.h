@@ -12,7 +12,7 @@ class Partition;
 /// About the time of one trial, in scanned codes.
 double trial_cost(const Partition& partition);
 
-/** Runs n trials on an index that has entries.
+/** Runs n trials, at least 5, on an index that has entries.
  *
  * A far wider search than any target needs finds a query's neighbours. The ranks of their lists
  * then tell, with no further search, which of them each effort would find.
