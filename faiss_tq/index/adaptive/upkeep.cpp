@@ -22,6 +22,10 @@ constexpr float kMisfit = 1.5f;
 // Where residuals are nearly as long as their vectors, none can be that large. Then this many times
 // is enough, if the anchor leaves this share of the vector.
 constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
+// Fewer held vectors are not worth new cells.
+constexpr size_t kFewHeld = 1024;
+// What held vectors may add to the imbalance factor.
+constexpr double kPileUp = 0.15;
 
 // The lists of an IVFauto. With fewer vectors each, their fixed price would outweigh their codes.
 size_t auto_nlist(size_t vectors) {
@@ -69,6 +73,19 @@ Census census_of(const Partition& partition, const std::vector<CellState>& cells
     census.target = target_nlist(partition);
     census.changes = std::min(partition.tally().changes, held_capacity(partition.codec.layout));
     return census;
+}
+
+// Whether the held vectors that crowd into a few lists make scans much longer.
+bool held_pile_up(const Partition& partition) {
+    const double usual = double(partition.index.ntotal) / double(partition.index.nlist);
+    double excess = 0;
+    for (const CodeList& list : partition.own_lists()->lists) {
+        if (const auto size = double(list.size()); size > 2 * usual) {
+            const double settled = size - double(held_entries(list).size());
+            excess += size * size - settled * settled;
+        }
+    }
+    return excess > kPileUp * usual * double(partition.index.ntotal);
 }
 
 void run_upkeep(Partition& partition, bool release) {
@@ -181,7 +198,7 @@ bool run_upkeep_if_due(Partition& partition, bool paced) {
     // Misfits get cells when they are about to run out of room, or are a good part of a small
     // index.
     const size_t held = partition.held().size();
-    const bool many = held > std::max<size_t>(1024, size_t(partition.index.ntotal) / 3);
+    const bool many = held > std::max(kFewHeld, size_t(partition.index.ntotal) / 3);
     const bool release =
             held + capacity / 4 > capacity || (many && !partition.tally().holds_all_exactly);
     // Each upkeep touches every centroid, so a large index lets some chances pass.
@@ -189,7 +206,8 @@ bool run_upkeep_if_due(Partition& partition, bool paced) {
     if (changes < steps * step && !(release && (!paced || changes % step == 0))) {
         return false;
     }
-    run_upkeep(partition, release);
+    const bool waiting = held > kFewHeld && !partition.tally().holds_all_exactly;
+    run_upkeep(partition, release || (waiting && held_pile_up(partition)));
     return true;
 }
 

@@ -40,7 +40,9 @@ void write_calibration(SectionWriter& out, const Partition& partition) {
     if (target > 0 && partition.index.invlists != nullptr) {
         partition.calibration.curve(partition);
     }
-    const Calibration::State state = partition.calibration.state();
+    // A calibration that only a call's own target has asked for would let searches change the file.
+    const Calibration::State state =
+            needs_calibration(partition) ? partition.calibration.state() : Calibration::State();
     const Trials trials = state.curve ? state.curve->trials : Trials();
     RecordWriter record;
     record(target);
