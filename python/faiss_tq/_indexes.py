@@ -1,5 +1,6 @@
 """The Python classes of our indexes. They inherit FAISS's methods, which reach C++ virtually."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,8 +21,11 @@ _AUTO_SPILL = 3
 _STOCK_NPROBE: Any = getattr_static(faiss.IndexIVF, "nprobe")
 
 
-def warn_of_nprobe(target: float, depth: int) -> None:
-    """Tell the code that is `depth` frames up that the nprobe which it sets has no effect."""
+def warn_of_nprobe(target: float) -> None:
+    """Tell the code that calls a setter that its nprobe has no effect."""
+    depth = 3
+    while sys._getframe(depth - 1).f_code.co_name.endswith("setattr"):  # FAISS's own wrappers
+        depth += 1
     warnings.warn(
         f"nprobe is not used while recall_target is {target:g}; set recall_target = 0 to turn the "
         "target off",
@@ -228,7 +232,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
     def nprobe(self, lists: int) -> None:
         if self.recall_target > 0 and not self.__dict__.get("_told_of_nprobe"):
             self.__dict__["_told_of_nprobe"] = True
-            warn_of_nprobe(self.recall_target, depth=4)  # FAISS's __setattr__ lies between.
+            warn_of_nprobe(self.recall_target)
         _STOCK_NPROBE.fset(self, lists)
 
     def calibrate(self, queries: ArrayLike | None = None) -> None:

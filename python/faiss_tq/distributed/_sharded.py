@@ -69,7 +69,7 @@ class ShardedIndex:
         self._nprobe = _positive("nprobe", lists)
         if self.recall_target > 0 and not self._told_of_nprobe:
             self._told_of_nprobe = True
-            warn_of_nprobe(self.recall_target, depth=3)
+            warn_of_nprobe(self.recall_target)
 
     @property
     def recall_target(self) -> float:
