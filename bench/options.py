@@ -22,10 +22,17 @@ def percent(text: str) -> float:
     return float(text)
 
 
+def program() -> str:
+    """Return the words that start this command, also when it was run as a module of its own."""
+    path = Path(sys.argv[0])
+    name = path.parent.name if path.stem == "__main__" else path.stem
+    return f"python -m bench {name.replace('_', '-')}"
+
+
 def base_parser(description: str | None) -> argparse.ArgumentParser:
     """Return a parser with the options of every benchmark."""
     parser = argparse.ArgumentParser(
-        prog=f"python -m bench.{Path(sys.argv[0]).stem}",
+        prog=program(),
         description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -4,7 +4,7 @@
 >>> index = faiss.index_factory(dataset.d, "IVF1000,TQ4s", dataset.metric)
 >>> index.quantizer.add(centroids(dataset, 1000))
 
-The cache is `$FAISS_TQ_DATA`, or `~/.cache/faiss-tq`. `python -m bench.datasets` fills it.
+The cache is `$FAISS_TQ_DATA`, or `~/.cache/faiss-tq`. `python -m bench datasets` fills it.
 """
 
 from bench.datasets.cache import cache_dir

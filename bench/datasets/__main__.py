@@ -6,7 +6,7 @@ from bench.datasets.catalog import NAMES, ensure_built, load
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.datasets", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench datasets", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: {', '.join(NAMES)}")
     for name in parser.parse_args().names or NAMES:
         if name not in NAMES:

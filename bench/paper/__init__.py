@@ -1,1 +1,1 @@
-"""The experiments of the IVF-TQ paper. `python -m bench.paper --help` lists them."""
+"""The experiments of the IVF-TQ paper. `python -m bench paper --help` lists them."""

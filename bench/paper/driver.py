@@ -16,10 +16,11 @@ from typing import Any
 
 import faiss
 
-from bench import machine, results
 from bench.datasets import NAMES, cache_dir
+from bench.measure import machine
 from bench.options import positive
 from bench.paper import corpus, experiments
+from bench.report import results
 
 Tables = Iterator[tuple[str, list[results.Row]]]
 
@@ -74,7 +75,7 @@ def catalog() -> dict[str, ModuleType]:
 
 
 def parse(arguments: Sequence[str] | None = None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m bench.paper", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench paper", description=__doc__)
     commands = parser.add_subparsers(dest="name", metavar="NAME", required=True)
     for name, module in catalog().items():
         command = commands.add_parser(

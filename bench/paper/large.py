@@ -9,10 +9,10 @@ from typing import Any
 import faiss
 
 from bench.datasets import Dataset, Vectors, centroids
+from bench.measure.timing import seconds
 from bench.paper.indexes import IP, Layout, filled, ivf_pq, ivf_tq
 from bench.peers.faiss_index import FaissIndex
 from bench.peers.method import Knobs, Search
-from bench.timing import seconds
 
 OPQ_ROUNDS = 4
 

@@ -6,8 +6,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bench.datasets import Dataset
+from bench.measure.timing import Cost, cost
 from bench.peers.method import Method
-from bench.timing import Cost, cost
 
 WIDEST_SEARCH = 2048
 

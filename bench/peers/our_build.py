@@ -7,8 +7,8 @@ from typing import Any
 import faiss
 
 from bench.datasets import Dataset
+from bench.measure.timing import Cost, cost
 from bench.peers.faiss_index import FaissIndex
-from bench.timing import Cost, cost
 
 OURS = "faiss-tq"
 WARM_UP = 4096

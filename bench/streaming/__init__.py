@@ -1,1 +1,1 @@
-"""The streaming benchmark: `python -m bench.streaming --help`."""
+"""The streaming benchmark: `python -m bench streaming --help`."""

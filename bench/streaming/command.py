@@ -18,9 +18,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bench import machine, options, results
+from bench import options
 from bench.datasets import cache_dir
-from bench.results import Row
+from bench.measure import machine
+from bench.report import results
+from bench.report.results import Row
 from bench.streaming import memory, plot, single_ids, stalls, streams, timeline
 from bench.streaming.comparison import Comparison
 from bench.streaming.streams import Scenarios, Stream
@@ -80,7 +82,7 @@ PARTS: dict[str, Callable[[Scenarios, argparse.Namespace], Tables]] = {
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="python -m bench.streaming",
+        prog="python -m bench streaming",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

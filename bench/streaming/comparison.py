@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from bench.datasets import Vectors
-from bench.results import Row
+from bench.measure.timing import best_of, search_seconds
+from bench.report.results import Row
 from bench.streaming import curves, indexes, stock
 from bench.streaming.indexes import Index
 from bench.streaming.streams import Stream
-from bench.timing import best_of, search_seconds
 
 SHARES = (0.02, 0.08)
 """The parts of the index that a query scans, at which recall is compared."""

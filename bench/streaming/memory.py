@@ -3,9 +3,9 @@
 from dataclasses import replace
 from functools import partial
 
-from bench import machine
-from bench.resident import Meter, in_new_process
-from bench.results import Row
+from bench.measure import machine
+from bench.measure.resident import Meter, in_new_process
+from bench.report.results import Row
 from bench.streaming import indexes
 from bench.streaming.streams import Scenarios
 

@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from bench.results import Row
+from bench.report.results import Row
 from bench.streaming.timeline import SHARE
 
 STYLES: dict[str, dict[str, Any]] = {

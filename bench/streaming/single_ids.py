@@ -5,7 +5,7 @@ import time
 import faiss
 import numpy as np
 
-from bench.results import Row
+from bench.report.results import Row
 from bench.streaming import indexes
 from bench.streaming.indexes import Index
 from bench.streaming.streams import Stream

@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from bench import machine
 from bench.datasets import Vectors
-from bench.results import Row
+from bench.measure import machine
+from bench.measure.timing import seconds
+from bench.report.results import Row
 from bench.streaming import indexes
 from bench.streaming.indexes import Index
 from bench.streaming.stock import K
 from bench.streaming.streams import Stream
-from bench.timing import seconds
 
 SHARE = 0.02
 """The part of the lists that a query probes."""

@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from bench.results import Row
+from bench.measure.timing import seconds
+from bench.report.results import Row
 from bench.streaming import curves, indexes, stock
 from bench.streaming.indexes import Index
 from bench.streaming.streams import Stream
-from bench.timing import seconds
 
 SHARE = 0.02
 """The part of the index that a query scans."""

@@ -13,8 +13,9 @@ import pytest
 pytest.importorskip("h5py")
 pytest.importorskip("matplotlib")
 
-from bench import datasets, peers, training
-from bench.scale import chunks
+from bench import datasets, peers
+from bench.building import training
+from bench.scaling.scale import chunks
 
 SIZE, D = 1500, 64
 OURS = "TQ4s"
@@ -24,7 +25,8 @@ def bench(name, path, *arguments):
     command = [
         sys.executable,
         "-m",
-        f"bench.{name}",
+        "bench",
+        name,
         str(path),
         "--nlist",
         "8",
@@ -38,7 +40,7 @@ def bench(name, path, *arguments):
 def result(name, path, *arguments):
     run = bench(name, path, *arguments)
     assert run.returncode == 0, run.stderr
-    return json.loads((path.parent / f"results/{name.replace('_', '-')}-tiny.json").read_text())
+    return json.loads((path.parent / f"results/{name}-tiny.json").read_text())
 
 
 @pytest.mark.parametrize("spelling", ["SQ8", "SQ6fs", "RR,RaBitQfs5", "SQ4fs,Refine(SQ8)", OURS])
@@ -158,13 +160,13 @@ def test_blended_vectors_stay_in_their_lists(tiny):
 
 
 def test_thread_scaling_covers_search_and_add(tiny):
-    rows = result("thread_scaling", tiny, "--repeats", "1")["rows"]
+    rows = result("thread-scaling", tiny, "--repeats", "1")["rows"]
     assert {row["work"].split()[0] for row in rows} == {"search", "add", "control:"}
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("rabitqlib"), reason="needs rabitqlib")
 def test_add_speed_times_both_libraries(tiny):
-    rows = result("add_speed", tiny, "--repeats", "1")["rows"]
+    rows = result("add-speed", tiny, "--repeats", "1")["rows"]
     assert [row["work"].split()[0] for row in rows[:2]] == [OURS, "rabitqlib"]
 
 
@@ -172,5 +174,5 @@ def test_add_speed_times_both_libraries(tiny):
     not faiss.SIMDConfig.is_simd_level_available(faiss.SIMDLevel_AVX2), reason="needs AVX2"
 )
 def test_forced_avx2_holds_both_libraries_to_avx2(tiny):
-    machine = result("forced_avx2", tiny, "--repeats", "1")["machine"]
+    machine = result("forced-avx2", tiny, "--repeats", "1")["machine"]
     assert (machine["kernel"], machine["faiss_simd"]) == ("avx2", "AVX2")

@@ -2,11 +2,11 @@ import pytest
 
 pytest.importorskip("h5py")
 
-from bench.frontier import Point, fastest, pareto_front
-from bench.probing import probe
-from bench.race import finalists
-from bench.ratios import ratios
-from bench.timing import best_of
+from bench.measure.frontier import Point, fastest, pareto_front
+from bench.measure.probing import probe
+from bench.measure.race import finalists
+from bench.measure.ratios import ratios
+from bench.measure.timing import best_of
 
 
 def curve(family, setting, size, *pairs):

@@ -12,16 +12,18 @@ import pytest
 pytest.importorskip("h5py")
 pytest.importorskip("matplotlib")
 
-from bench import datasets, graphs, peers, tuning
+from bench import datasets, peers
+from bench.measure import tuning
+from bench.measure.race import Rules
+from bench.measure.timing import Cost
 from bench.peers.our_build import saved_bytes
-from bench.race import Rules
-from bench.timing import Cost
+from bench.search import graphs
 
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
 def run_graphs(path, *arguments):
-    command = [sys.executable, "-m", "bench.graphs", str(path), "--threads", "1", *arguments]
+    command = [sys.executable, "-m", "bench", "graphs", str(path), "--threads", "1", *arguments]
     return subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
 
 

@@ -234,7 +234,7 @@ def test_progress_rises_to_the_total_while_searches_see_the_old_index():
 
 PEAK_OF_A_REFRESH = """
 import faiss, faiss_tq, numpy as np
-from bench.resident import Meter
+from bench.measure.resident import Meter
 
 rng = np.random.default_rng(0)
 index = faiss.index_factory(256, "IVF8,TQ1")

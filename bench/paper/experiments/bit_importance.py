@@ -18,7 +18,7 @@ from bench.paper.indexes import Layout, ivf_pq, ivf_tq
 from bench.paper.intervals import interval
 from bench.paper.memo import remembered
 from bench.paper.scoring import score
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {
     "size": 20_000,

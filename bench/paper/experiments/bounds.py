@@ -15,7 +15,7 @@ from bench.datasets import Dataset, Vectors
 from bench.datasets.dataset import normalized
 from bench.paper.driver import Tables
 from bench.paper.indexes import as_scored, estimates, flat_tq
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {"size": 1000, "bits": [2, 4, 6], "rotations": 300, "delta": 0.01}
 

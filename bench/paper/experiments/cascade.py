@@ -13,7 +13,7 @@ from bench.paper.driver import Tables
 from bench.paper.intervals import paired
 from bench.paper.large import Tq, queries_a_second
 from bench.paper.scoring import K, percent
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {
     "size": 1_000_000,

@@ -11,7 +11,7 @@ from bench.paper.indexes import Layout, ivf_flat, ivf_pq, ivf_tq
 from bench.paper.intervals import interval
 from bench.paper.memo import remembered
 from bench.paper.scoring import Score, column, score
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {
     "seeds": [42],

@@ -15,7 +15,7 @@ from bench.paper.driver import Tables
 from bench.paper.indexes import Layout, filled, ivf_tq
 from bench.paper.intervals import interval
 from bench.paper.scoring import K, Score, column
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {
     "seeds": [42, 123, 7777],

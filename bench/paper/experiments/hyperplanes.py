@@ -17,7 +17,7 @@ from bench.paper.indexes import filled, ivf_tq
 from bench.paper.intervals import interval
 from bench.paper.scoring import Score, column, score
 from bench.paper.streams import Stream
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = streams.DEFAULTS | {
     "size": 50_000,

@@ -17,7 +17,7 @@ from bench.peers.catalog import why_absent
 from bench.peers.method import Knobs, Method
 from bench.peers.rabitq_index import RabitqIndex
 from bench.peers.scann_index import ScannIndex
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {
     "size": 1_000_000,

@@ -10,7 +10,7 @@ from bench.paper.driver import Tables
 from bench.paper.indexes import Layout, as_scored, filled, flat_tq, ivf_tq
 from bench.paper.intervals import interval, paired
 from bench.paper.scoring import K, column, percent
-from bench.results import Row
+from bench.report.results import Row
 
 DEFAULTS = {
     "size": 20_000,

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from bench.frontier import MODES, Point, fastest
+from bench.measure.frontier import MODES, Point, fastest
+from bench.measure.probing import K, measured_recall
+from bench.measure.race import Rules
+from bench.measure.timing import best_of, search_seconds
 from bench.peers.graph import Graph
 from bench.peers.method import Knobs, Method
-from bench.probing import K, measured_recall
-from bench.race import Rules
-from bench.timing import best_of, search_seconds
 
 RESOLUTION = 1.08
 """Bisection ends when its two ends are within this factor. Speed is interpolated between them."""

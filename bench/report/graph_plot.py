@@ -1,4 +1,4 @@
-"""The figure of `bench.graphs`: speed against recall, with memory and build time beside it."""
+"""The figure of `bench graphs`: speed against recall, with memory and build time beside it."""
 
 import json
 import sys
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from bench.frontier import Point, pareto_front
+from bench.measure.frontier import Point, pareto_front
 from bench.peers import GRAPHS, OURS
 
 COLORS = dict(

@@ -17,21 +17,32 @@ from pathlib import Path
 
 import faiss
 
-from bench import datasets, machine, options, results
+from bench import datasets, options
+from bench.measure import machine
+from bench.measure.timing import search_seconds
 from bench.peers import OurIndex, nlist_choices
-from bench.timing import search_seconds
+from bench.report import results
 
 SECONDS = 3.0
 QUERIES = 1000
 LOOKUPS = "first pass: lookups"
 OTHER = "Python and the rest"
 STAGES = {
-    "rotation and coarse search": r"Rotation|Butterflies|[Rr]oute|bracket|Centroid|Flat|distance",
-    "tables": r"ListQuery|tables|quantize|subtract|::dot\b",
-    LOOKUPS: r"agree",
-    "first pass: bounds": r"bounds|first_pass",
-    "second pass": r"level_dots|Scan::score|second_pass|select|cutoff",
-    "order of visits, results": r"Scan::|ListSearch|ListsCorpus|std::__|write_knn",
+    "rotation and coarse search": (
+        r"Rotation|Butterflies|hadamard|_turn|turn_back|[Rr]oute|Ranking|Centroid|Flat|distance"
+        r"|rank_lists|centroids_of|ask_quantizer"
+    ),
+    "tables": r"ListQuery::(begin|prepare|round|centre)|Rounded|tables|quantize|subtract|::dot\b",
+    LOOKUPS: r"agree|name_blocks_ahead",
+    "first pass: bounds": r"bounds|hopeful_groups|first_pass|ListQuery::aim|pick_all|keep_wanted",
+    "second pass": (
+        r"level_dots|second_pass|ListScan::score|score_guests|queue_guests|GuestQueue|PlaceSet"
+        r"|prefetch_(survivors|home)|ListQuery|CodeScorer|LoneScorer|select|cutoff|group_minima"
+    ),
+    "order of visits, results": (
+        r"Scan::|StopRule|QueryBatch|ListSearch|Corpus|Results|CodeList|write_knn|std::__"
+        r"|Calibration|RecallCurve|Efforts"
+    ),
 }
 """A function belongs to the first stage whose pattern its name matches."""
 

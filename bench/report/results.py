@@ -7,14 +7,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bench import machine
+from bench import options
+from bench.measure import machine
 
 Row = dict[str, Any]
 
 
 def save(path: Path, content: Mapping[str, Any]) -> None:
     """Write `content` as JSON, together with the machine and the command that measured it."""
-    command = shlex.join(["python", "-m", f"bench.{Path(sys.argv[0]).stem}", *sys.argv[1:]])
+    command = f"{options.program()} {shlex.join(sys.argv[1:])}".rstrip()
     document = {"command": command, "machine": machine.describe(), **content}
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(document, indent=1) + "\n")

@@ -11,11 +11,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from bench import machine
-from bench.frontier import MODES, Point, pareto_front, readings
+from bench.measure import machine
+from bench.measure.frontier import MODES, Point, pareto_front, readings
+from bench.measure.probing import K, measured_recall, probe
+from bench.measure.timing import Trial, best_of, search_seconds
 from bench.peers.method import Knobs, Method
-from bench.probing import K, measured_recall, probe
-from bench.timing import Trial, best_of, search_seconds
 
 PILOT_QUERIES = 8
 HEAT_QUERIES = {"batched": 96, "single": 32}

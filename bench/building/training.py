@@ -13,12 +13,14 @@ from typing import Any
 import faiss
 import numpy as np
 
-from bench import datasets, machine, options, results
+from bench import datasets, options
 from bench.datasets import Dataset, Ids, Vectors, exact_neighbors
 from bench.datasets.cache import staged
+from bench.measure import machine
+from bench.measure.probing import K
+from bench.measure.timing import Cost, cost
 from bench.peers import nlist_choices
-from bench.probing import K
-from bench.timing import Cost, cost
+from bench.report import results
 
 TARGETS = (90.0, 95.0, 99.0)
 
@@ -111,7 +113,3 @@ def main() -> None:
         f"{dataset}: k-means for {nlist:,} lists, threads: {arguments.threads}",
         compare(dataset, nlist, arguments),
     )
-
-
-if __name__ == "__main__":
-    options.run(main)

@@ -4,10 +4,12 @@ Both start from the same centroids and use one thread. FAISS assigns each vector
 centroid; rabitqlib's default routing may be approximate.
 """
 
-from bench import datasets, machine, options, results
+from bench import datasets, options
+from bench.measure import machine
+from bench.measure.timing import Trial, best_of, seconds
 from bench.peers import nlist_choices, trained_index, why_absent
 from bench.peers.rabitq_index import empty_index
-from bench.timing import Trial, best_of, seconds
+from bench.report import results
 
 BITS = 5
 PEER = f"rabitqlib {BITS} bits, fast quantization"

@@ -8,10 +8,11 @@ import os
 
 import faiss
 
-from bench import datasets, options, results
+from bench import datasets, options
+from bench.measure.race import Rules, race
+from bench.measure.ratios import Rivals, ratios, target_recalls
 from bench.peers import FaissIndex, OurIndex, nlist_choices
-from bench.race import Rules, race
-from bench.ratios import Rivals, ratios, target_recalls
+from bench.report import results
 
 RIVALS = Rivals("RaBitQfs5", ("RaBitQfs",), math.inf, {"batched": 2.5})
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bench.datasets import Dataset
-from bench.frontier import MODES, Point, Reading, fastest
+from bench.measure.frontier import MODES, Point, Reading, fastest
 from bench.peers import COMPRESSED, RERANKING
-from bench.results import Row
+from bench.report.results import Row
 
 TARGETS = {"photo-sift": (90.0, 94.0), "text": (88.0, 92.0), "fashion-mnist": (95.0,)}
 OTHER_TARGETS = (90.0, 95.0)

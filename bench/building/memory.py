@@ -8,10 +8,11 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from bench import datasets, options, results
+from bench import datasets, options
+from bench.measure.resident import Meter, in_new_process
 from bench.peers import nlist_choices, trained_index
 from bench.peers.our_build import saved_bytes
-from bench.resident import Meter, in_new_process
+from bench.report import results
 
 BATCHES = (1000, 100_000, None)
 WARM_UP = 8192

@@ -9,14 +9,16 @@ import argparse
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from bench import datasets, machine, options, peers, results, tuning
+from bench import datasets, options, peers
 from bench.datasets import Dataset
-from bench.frontier import MODES
+from bench.measure import machine, tuning
+from bench.measure.frontier import MODES
+from bench.measure.probing import measured_recall
+from bench.measure.race import Rules, race
+from bench.measure.ratios import ratios, standings, target_recalls
 from bench.peers import Method, OurIndex, RabitqIndex
-from bench.plots import plot_sweep
-from bench.probing import measured_recall
-from bench.race import Rules, race
-from bench.ratios import ratios, standings, target_recalls
+from bench.report import results
+from bench.report.plots import plot_sweep
 
 OURS = ("TQ4s", "TQ4s+taper", "TQ4s+tuned", "TQ4s_spill2+tuned", "TQ4s_spill3+tuned")
 PARITY_NPROBES = (20, 80)

@@ -1,4 +1,4 @@
-"""Plot recall@10 against speed from the JSON files of `bench.sweep` and `bench.graphs`."""
+"""Plot recall@10 against speed from the JSON files of `bench sweep` and `bench graphs`."""
 
 import argparse
 import json
@@ -8,10 +8,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from bench import options
-from bench.frontier import MODES, Point, pareto_front
-from bench.graph_plot import plot_graphs
+from bench.measure.frontier import MODES, Point, pareto_front
 from bench.peers import FAMILIES, RERANKING
+from bench.report.graph_plot import plot_graphs
 
 OUR_COLORS = ("#c1121f", "#f77f00", "#6a040f", "#e0b000", "#ff70a6")
 PEER_COLORS = (
@@ -25,7 +24,7 @@ def plot_sweep(source: Path, suffix: str = ".png") -> Path:
     """Draw each family's Pareto front, a panel for each mode, in a file beside `source`."""
     sweep = json.loads(source.read_text())
     if "points" not in sweep:
-        raise ValueError(f"{source} was not written by bench.sweep: it has no points")
+        raise ValueError(f"{source} was not written by `bench sweep`: it has no points")
     points = [Point(**point) for point in sweep["points"]]
     families = list(dict.fromkeys(point.family for point in points))
     targets = sweep["rules"]["targets"]
@@ -81,14 +80,10 @@ def _style(family: str, place: int) -> dict[str, object]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.plots", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m bench plots", description=__doc__)
     parser.add_argument("files", nargs="+", type=Path, metavar="JSON")
     parser.add_argument("--format", choices=("png", "svg"), default="png")
     arguments = parser.parse_args()
     for source in arguments.files:
         plot = plot_graphs if "standings" in json.loads(source.read_text()) else plot_sweep
         plot(source, f".{arguments.format}")
-
-
-if __name__ == "__main__":
-    options.run(main)

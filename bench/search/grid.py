@@ -12,11 +12,13 @@ from typing import Any
 import faiss
 import numpy as np
 
-from bench import datasets, machine, options, results
+from bench import datasets, options
 from bench.datasets import Dataset, Ids, Vectors
+from bench.measure import machine
+from bench.measure.timing import Trial, best_of, search_seconds, seconds
 from bench.peers import FaissIndex, OurIndex, nlist_choices
-from bench.results import Row
-from bench.timing import Trial, best_of, search_seconds, seconds
+from bench.report import results
+from bench.report.results import Row
 
 PEER = "RaBitQfs5"
 NPROBE = 20

@@ -9,9 +9,11 @@ from functools import partial
 
 import faiss
 
-from bench import datasets, machine, options, results
+from bench import datasets, options
+from bench.measure import machine
+from bench.measure.timing import Trial, best_of, seconds
 from bench.peers import OurIndex, nlist_choices
-from bench.timing import Trial, best_of, seconds
+from bench.report import results
 
 NPROBES = (20, 80)
 QUERIES = 5000

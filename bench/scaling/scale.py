@@ -15,14 +15,16 @@ from pathlib import Path
 import faiss
 import numpy as np
 
-from bench import datasets, machine, options, results, tuning
+from bench import datasets, options
 from bench.datasets import Dataset, Ids, Vectors
-from bench.frontier import MODES
+from bench.measure import machine, tuning
+from bench.measure.frontier import MODES
+from bench.measure.probing import K
+from bench.measure.race import Rules
+from bench.measure.resident import Meter, in_new_process
+from bench.measure.tuning import Entry
 from bench.peers import OurBuild, nlist_choices
-from bench.probing import K
-from bench.race import Rules
-from bench.resident import Meter, in_new_process
-from bench.tuning import Entry
+from bench.report import results
 
 NPROBE = 20
 QUERIES = 1000

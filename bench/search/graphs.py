@@ -10,16 +10,18 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from bench import datasets, machine, options, peers, results, tuning
+from bench import datasets, options, peers
 from bench.datasets import Dataset
-from bench.frontier import MODES
-from bench.graph_plot import plot_graphs
+from bench.measure import machine, tuning
+from bench.measure.frontier import MODES
+from bench.measure.probing import K
+from bench.measure.race import Rules
+from bench.measure.resident import Meter
+from bench.measure.tuning import Entry
 from bench.peers import OURS, Graph, Method, OurBuild
-from bench.probing import K
-from bench.race import Rules
-from bench.resident import Meter
-from bench.results import Row
-from bench.tuning import Entry
+from bench.report import results
+from bench.report.graph_plot import plot_graphs
+from bench.report.results import Row
 
 SPELLINGS = {
     "minilm": ("IVF1000,TQ8_spill3", "IVF2000,TQ8_spill3", "IVF2000,TQ8_spill4"),
@@ -210,7 +212,3 @@ def main() -> None:
     arguments = parser.parse_args()
     for name in arguments.datasets:
         compare(datasets.load(name).subset(arguments.size), arguments)
-
-
-if __name__ == "__main__":
-    options.run(main)

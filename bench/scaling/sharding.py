@@ -1,6 +1,6 @@
 """Compare batched search on two one-thread Dask workers with one, and both with a plain index.
 
-The set is the real vectors and blends of them, as in `bench.scale`: sharding is for large sets.
+The set is the real vectors and blends of them, as in `bench scale`: sharding is for large sets.
 """
 
 import argparse
@@ -12,10 +12,12 @@ import faiss
 import numpy as np
 from distributed import Client, LocalCluster
 
-from bench import datasets, machine, options, results
+from bench import datasets, options
+from bench.measure import machine
+from bench.measure.timing import best_of, search_seconds
 from bench.peers import nlist_choices, trained_index
-from bench.scale import chunks
-from bench.timing import best_of, search_seconds
+from bench.report import results
+from bench.scaling.scale import chunks
 from faiss_tq.distributed import ShardedIndex
 
 K = 10

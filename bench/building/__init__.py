@@ -1,0 +1,1 @@
+"""Benchmarks of making an index: training, adding and memory."""

@@ -1,0 +1,1 @@
+"""Benchmarks of more vectors, more threads and more workers."""

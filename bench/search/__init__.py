@@ -1,0 +1,1 @@
+"""Benchmarks of searching an index that stands still."""
