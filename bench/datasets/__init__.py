@@ -9,7 +9,7 @@ The cache is `$FAISS_TQ_DATA`, or `~/.cache/faiss-tq`. `python -m bench datasets
 
 from bench.datasets.cache import cache_dir
 from bench.datasets.catalog import NAMES, load
-from bench.datasets.dataset import Dataset, Ids, Vectors, exact_neighbors, recall
+from bench.datasets.dataset import Dataset, Ids, Vectors, cached_neighbors, exact_neighbors, recall
 from bench.datasets.derived import with_dimension
 from bench.datasets.partition import assignments, centroids
 
@@ -20,6 +20,7 @@ __all__ = [
     "Vectors",
     "assignments",
     "cache_dir",
+    "cached_neighbors",
     "centroids",
     "exact_neighbors",
     "load",

@@ -9,15 +9,14 @@ from bench.datasets import hdf5
 from bench.datasets.cache import cache_dir
 from bench.datasets.dataset import Dataset
 
-# A builder is imported only to build, so loading a cached set needs neither OpenCV nor PyTorch.
+# A builder is imported only to build, so loading a cached set needs neither OpenCV nor ONNX.
 _BUILDERS = {
     # name: (module, function, distance, queries)
     "photo-sift": ("photo_sift", "build", "angular", 10_000),
     "text": ("text", "build", "angular", 10_000),
     "fashion-mnist": ("fashion_mnist", "build", "euclidean", 10_000),
     "minilm": ("minilm", "build", "angular", 5_000),
-    "text-minilm": ("encoder_swap", "build_minilm", "angular", 1_000),
-    "text-wordllama": ("encoder_swap", "build_wordllama", "angular", 1_000),
+    "wordnet": ("wordnet", "build", "angular", 4_000),
 }
 NAMES = tuple(_BUILDERS)
 

@@ -8,6 +8,8 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 
+from bench.datasets.cache import cache_dir, staged
+
 Vectors = NDArray[np.float32]
 Ids = NDArray[np.int64]
 
@@ -43,15 +45,22 @@ class Dataset:
         checksum = zlib.crc32(np.ascontiguousarray(self.base).data, self.metric)
         return f"{self.name}-{len(self.base)}x{self.d}-{checksum:08x}"
 
-    def subset(self, size: int | None = None, queries: int | None = None) -> "Dataset":
-        """Keep a seeded sample of `size` vectors, in their order, and the first `queries`."""
+    def subset(
+        self, size: int | None = None, queries: int | None = None, cached: bool = False
+    ) -> "Dataset":
+        """Keep a seeded sample of `size` vectors, in their order, and the first `queries`.
+
+        With `cached`, the sample's exact neighbours are kept on disk.
+        """
         for what, count in (("size", size), ("queries", queries)):
             if count is not None and count < 1:
                 raise ValueError(f"{what} is {count}; it must be at least 1")
         if size is None or size >= len(self.base):
             return replace(self, queries=self.queries[:queries], neighbors=self.neighbors[:queries])
         rows = np.sort(np.random.default_rng(0).choice(len(self.base), size, replace=False))
-        return self.from_vectors(self.name, self.base[rows], self.queries[:queries], self.metric)
+        base, kept = self.base[rows], self.queries[:queries]
+        neighbors = (cached_neighbors if cached else exact_neighbors)(base, kept, self.metric)
+        return replace(self, base=base, queries=kept, neighbors=neighbors)
 
     def __repr__(self) -> str:
         metric = "L2" if self.metric == faiss.METRIC_L2 else "inner product"
@@ -62,6 +71,19 @@ def exact_neighbors(base: Vectors, queries: Vectors, metric: int, k: int = NEIGH
     """Return the `k` nearest rows of `base` for each query, or all rows if there are fewer."""
     _, ids = faiss.knn(queries, base, min(k, len(base)), metric)
     return np.asarray(ids, dtype=np.int64)
+
+
+def cached_neighbors(base: Vectors, queries: Vectors, metric: int, k: int = NEIGHBORS) -> Ids:
+    """Return `exact_neighbors`, which are kept on disk by the contents of the vectors."""
+    path = cache_dir() / "neighbors" / f"{fingerprint(base, queries)}-{metric}-{k}.npy"
+    if not path.exists():
+        with staged(path) as draft:
+            np.save(draft, exact_neighbors(base, queries, metric, k).astype(np.int32))
+    return np.asarray(np.load(path), dtype=np.int64)
+
+
+def fingerprint(*arrays: Vectors) -> str:
+    return "-".join(f"{len(x)}-{zlib.crc32(np.ascontiguousarray(x).data):08x}" for x in arrays)
 
 
 def recall(found: Ids, neighbors: Ids, k: int = 10) -> float:

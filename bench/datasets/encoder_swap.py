@@ -1,45 +1,53 @@
-"""`text-wordllama` and `text-minilm`: one sample of short sentences under two encoders.
+"""The sentences of the `minilm` set under the two encoders of the paper's gentle swap.
 
-Row i of the base vectors, and of the queries, is the same sentence in both sets. WordLlama gives
-256 dimensions and MiniLM-L6 gives 384. To put both in one index, project the wider set:
-
->>> before = load("text-wordllama")
->>> after = with_dimension(load("text-minilm"), before.d)
+The encoders share their queries, and have no other sentence in common. Embedding is slow, so it is
+done only as far as a caller asks, and cached in parts.
 """
 
-from bench.datasets import text
-from bench.datasets.dataset import Vectors, hold_out
-from bench.datasets.sentences import sentences
+import sys
+from functools import cache
 
-# A transformer's time grows with the tokens, so short sentences give the most vectors a minute.
-SIZE = 20_000
-MOST_WORDS = 8
-MOST_TOKENS = 16
+import numpy as np
 
+from bench.datasets.cache import cache_dir, staged
+from bench.datasets.dataset import Vectors
 
-def build_wordllama(queries: int) -> tuple[Vectors, Vectors]:
-    base, held_out = _sample(queries)
-    return text.encode(base), text.encode(held_out)
-
-
-def build_minilm(queries: int) -> tuple[Vectors, Vectors]:
-    try:
-        from sentence_transformers import SentenceTransformer
-    except ImportError as error:
-        raise RuntimeError("this set needs `pip install sentence-transformers`") from error
-
-    model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2", device="cpu")
-    model.max_seq_length = MOST_TOKENS
-    # `encode` sorts by length, so a batch holds little padding.
-    base, held_out = (model.encode(texts, batch_size=64) for texts in _sample(queries))
-    return base, held_out
+PART = 4000
+QUERIES = range(PART)
+ENCODERS = {
+    # name: (model, its rows of the shuffled sentences)
+    "minilm-l6": ("sentence-transformers/all-MiniLM-L6-v2", range(PART, 44_000)),
+    "minilm-l12": ("sentence-transformers/all-MiniLM-L12-v2", range(44_000, 204_000)),
+}
 
 
-def _sample(queries: int) -> tuple[list[str], list[str]]:
-    short = (
-        s for s in sentences() if len(s.split()) <= MOST_WORDS and s.replace(" ", "").isalpha()
-    )
-    # WordLlama ignores the order of words and MiniLM their case, so such twins count as repeats.
-    pool = list({" ".join(sorted(s.lower().split())): s for s in short}.values())
-    base_rows, query_rows = hold_out(len(pool), queries, SIZE)
-    return [pool[row] for row in base_rows], [pool[row] for row in query_rows]
+def first(name: str, size: int, queries: int) -> tuple[Vectors, Vectors]:
+    """Return at most `size` base vectors under one of `ENCODERS`, and at most `queries` queries."""
+    held_out = _embedded(name, QUERIES[:queries])
+    return _embedded(name, ENCODERS[name][1][:size]), held_out
+
+
+def _embedded(name: str, rows: range) -> Vectors:
+    return np.concatenate([_part(name, start) for start in rows[::PART]])[: len(rows)]
+
+
+def _part(name: str, start: int) -> Vectors:
+    path = cache_dir() / "embeddings" / f"{name}-{start}.npy"
+    if not path.exists():
+        # Cached parts need neither ONNX nor the models.
+        from bench.datasets import bert, minilm
+
+        print(f"embedding {PART:,} sentences into {path}", file=sys.stderr)
+        model = str(bert.onnx_file(ENCODERS[name][0]))
+        vectors = minilm.encode(_shuffled_sentences()[start : start + PART], model)
+        with staged(path) as draft:
+            np.save(draft, vectors)
+    return np.asarray(np.load(path), dtype=np.float32)
+
+
+@cache
+def _shuffled_sentences() -> list[str]:
+    from bench.datasets.minilm import short_sentences
+
+    pool = short_sentences()
+    return [pool[row] for row in np.random.default_rng(0).permutation(len(pool))]

@@ -19,18 +19,29 @@ BATCH = 128
 
 def build(queries: int) -> tuple[Vectors, Vectors]:
     """Return base vectors, in the order of the dictionaries, and held-out queries."""
-    pool = list(dict.fromkeys(s.lower() for s in sentences() if len(s.split()) <= MOST_WORDS))
+    pool = short_sentences()
     base_rows, query_rows = hold_out(len(pool), queries, SIZE)
     base = encode([pool[row] for row in base_rows])
     return base[first_occurrences(base)], encode([pool[row] for row in query_rows])
 
 
-def encode(texts: list[str]) -> Vectors:
-    """Return 384 dimensions for each text: the mean of its tokens' states, at unit length."""
+def short_sentences() -> list[str]:
+    return list(dict.fromkeys(s.lower() for s in sentences() if len(s.split()) <= MOST_WORDS))
+
+
+def encode(texts: list[str], onnx_file: str | None = None) -> Vectors:
+    """Return 384 dimensions for each text: the mean of its tokens' states, at unit length.
+
+    `onnx_file` is another MiniLM to use. They all have the same tokenizer.
+    """
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
     tokenizer.no_padding()
     tokenizer.enable_truncation(MOST_TOKENS)
-    session = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model_quantized.onnx"))
+    settings = onnxruntime.SessionOptions()
+    settings.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    onnx_file = onnx_file or hf_hub_download(MODEL, "onnx/model_quantized.onnx")
+    session = onnxruntime.InferenceSession(onnx_file, settings)
+    types = {x.name: np.int32 if "int32" in x.type else np.int64 for x in session.get_inputs()}
     tokens = [encoding.ids for encoding in tokenizer.encode_batch(texts)]
 
     # A batch of texts of one length needs no padding.
@@ -41,11 +52,12 @@ def encode(texts: list[str]) -> Vectors:
     for rows in by_length.values():
         for first in range(0, len(rows), BATCH):
             batch = rows[first : first + BATCH]
-            ids_in = np.array([tokens[row] for row in batch], np.int64)
-            inputs = {
+            ids_in = np.array([tokens[row] for row in batch])
+            offered = {
                 "input_ids": ids_in,
                 "attention_mask": np.ones_like(ids_in),
                 "token_type_ids": np.zeros_like(ids_in),
             }
+            inputs = {name: offered[name].astype(kind) for name, kind in types.items()}
             vectors[batch] = session.run(None, inputs)[0].mean(axis=1)
     return normalized(vectors)

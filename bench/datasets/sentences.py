@@ -26,9 +26,17 @@ def _gcide() -> Iterator[str]:
         yield from re.split(r"(?<=[.?!])\s+", prose)
 
 
-def _wordnet() -> Iterator[str]:
+def synsets() -> Iterator[tuple[str, str]]:
+    """Yield the first word of each of WordNet's senses, and its definition with any examples."""
     folder = debian_files("wordnet-base") / "usr/share/wordnet"
     for part in ("noun", "verb", "adj", "adv"):
         for line in (folder / f"data.{part}").read_text(encoding="utf-8").splitlines():
-            gloss = line.partition(" | ")[2]
-            yield from gloss.replace('"', "").split(";")
+            fields, _, gloss = line.partition(" | ")
+            if gloss:
+                # An adjective may have its position after it, as in "galore(ip)".
+                yield fields.split()[4].partition("(")[0].replace("_", " "), gloss
+
+
+def _wordnet() -> Iterator[str]:
+    for _, gloss in synsets():
+        yield from gloss.replace('"', "").split(";")

@@ -7,16 +7,19 @@ import faiss
 import numpy as np
 
 from bench import datasets
-from bench.datasets import Dataset, Ids, Vectors
+from bench.datasets import Dataset, Ids, Vectors, encoder_swap
 from bench.datasets.dataset import NEIGHBORS, normalized
 from bench.paper.memo import remembered
 
 
 def load(source: str, size: int, queries: int, query_file: str | None = None) -> Dataset:
     """Load at most `size` vectors: a sample of a set in its order, or the first rows of a file."""
-    if source in datasets.NAMES or Path(source).suffix.lower() in ("", ".hdf5", ".h5"):
-        if query_file is not None:
-            raise ValueError(f"{source} has its own queries; leave out --query-file")
+    is_set = source in datasets.NAMES or Path(source).suffix.lower() in ("", ".hdf5", ".h5")
+    if is_set and query_file is not None:
+        raise ValueError(f"{source} has its own queries; leave out --query-file")
+    if source in encoder_swap.ENCODERS:
+        name, (base, held_out) = source, encoder_swap.first(source, size, queries)
+    elif is_set:
         whole = datasets.load(source)
         name, base, held_out = whole.name, whole.base, whole.queries[:queries]
         if size >= len(base) and whole.metric == faiss.METRIC_INNER_PRODUCT and _is_unit(base):

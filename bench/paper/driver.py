@@ -17,6 +17,7 @@ from typing import Any
 import faiss
 
 from bench.datasets import NAMES, cache_dir
+from bench.datasets.encoder_swap import ENCODERS
 from bench.measure import machine
 from bench.options import positive
 from bench.paper import corpus, experiments
@@ -24,12 +25,13 @@ from bench.report import results
 
 Tables = Iterator[tuple[str, list[results.Row]]]
 
-_SOURCES = f"{', '.join(NAMES)}, an ann-benchmarks HDF5 file, or a .fvecs, .bvecs, .fbin, .npy file"
+_SETS = ", ".join([*NAMES, *ENCODERS])
+_SOURCES = f"{_SETS}, an ann-benchmarks HDF5 file, or a .fvecs, .bvecs, .fbin, .npy file"
 
 FLAGS: dict[str, dict[str, Any]] = {
     "data": {"help": f"the vectors: {_SOURCES}"},
     "query_file": {"help": "queries for a file of vectors; without it, the rows after the base"},
-    "old_data": {"help": "the same rows as --data under the old encoder"},
+    "old_data": {"help": "other texts than --data's, and its queries, under the old encoder"},
     "size": {"type": positive, "help": "base vectors: a sample of a set, the first rows of a file"},
     "queries": {"type": positive, "help": "the number of queries"},
     "seeds": {"type": int, "nargs": "+", "help": "for k-means, the rotation and the order"},

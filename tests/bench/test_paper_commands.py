@@ -61,8 +61,13 @@ def test_streaming_control_is_exact_and_only_retraining_costs(run):
         assert [x for x in table if "upkeep, CPU s" in table[x]] == ["sub-matched PQ, retrained"]
 
 
+def test_the_full_size_stream_takes_the_same_flags(run):
+    table, _ = run("streaming-million")
+    assert final(table, "sub-matched PQ, stale") < final(table, "IVF,Flat") == 100
+
+
 def test_retraining_helps_pq_after_an_encoder_swap(run, folder):
-    table, _ = run("encoder-swap", old_data=folder / "old.hdf5")
+    table, _ = run("encoder-swap", old_data=folder / "old.hdf5", size=1200)
     assert final(table, "PQ8, retrained") > final(table, "PQ8, stale") + 10
 
 

@@ -1,7 +1,9 @@
 """Encoder swap: train under the old encoder, then stream and query under the new one.
 
-Row i of --old-data and of --data is the same text. Where their dimensions differ, the wider set is
-projected to the narrower by a random orthonormal matrix.
+The default is the paper's gentle swap, from all-MiniLM-L6-v2 to all-MiniLM-L12-v2. The index starts
+with --initial vectors of --old-data, and --size vectors of --data follow. The first run embeds
+that many sentences, which is slow. Where the sets' dimensions differ, the wider is projected to the
+narrower by a random orthonormal matrix.
 """
 
 from argparse import Namespace
@@ -15,25 +17,22 @@ from bench.paper.driver import Tables
 from bench.paper.streams import Stream, contrast, summary
 
 DEFAULTS = streams.DEFAULTS | {
-    "data": "text-minilm",
-    "old_data": "text-wordllama",
-    "size": 20_000,
-    "initial": 4000,
-    "nlist": 64,
+    "data": "minilm-l12",
+    "old_data": "minilm-l6",
+    "size": 160_000,
+    "initial": 40_000,
+    "nlist": 200,
     "subspaces": [2],
 }
 
 
 def run(data: Dataset, options: Namespace) -> Tables:
-    old = corpus.load(options.old_data, options.size, options.queries)
-    size, d = min(len(old.base), len(data.base)), min(old.d, data.d)
+    old = corpus.load(options.old_data, options.initial, options.queries)
+    if len(old.base) < options.initial:
+        raise ValueError(f"--initial is {options.initial}; {old.name} has only {len(old.base)}")
+    d = min(old.d, data.d)
     old, new = with_dimension(old, d), with_dimension(data, d)
-    each = []
-    for stream in Stream.each(replace(new, base=new.base[:size]), options):
-        rows = np.random.default_rng(stream.layout.seed).permutation(size)
-        before, after = np.split(rows, [options.initial])
-        base = np.concatenate([old.base[before], new.base[after]])
-        each.append(stream.with_vectors(base, new.queries))
+    each = Stream.each(replace(new, base=np.concatenate([old.base, new.base])), options)
     arms = {
         "IVF,Flat": [stream.exact() for stream in each],
         "paper's TQ4s": [stream.tq() for stream in each],
@@ -46,6 +45,6 @@ def run(data: Dataset, options: Namespace) -> Tables:
         arms[stale] = [stream.pq(width, 8, retrain=False) for stream in each]
         arms[retrained] = [stream.pq(width, 8, retrain=True) for stream in each]
         contrasts += [contrast(arms, "paper's TQ4s", pq) for pq in (stale, retrained)]
-    cosine = np.einsum("ij,ij->i", old.base[:size], new.base[:size]).mean()
+    cosine = np.einsum("ij,ij->i", old.queries, new.queries).mean()
     yield f"Swap from {old.name}, mean cosine {cosine:.2f}", summary(arms, each)
     yield "Final recall", contrasts

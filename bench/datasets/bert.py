@@ -1,0 +1,89 @@
+"""A BERT encoder as an 8-bit ONNX model, made from the weights that Hugging Face publishes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+from huggingface_hub import hf_hub_download
+from onnx import TensorProto, helper, numpy_helper
+from onnxruntime.quantization import quantize_dynamic
+from safetensors.numpy import load_file
+
+from bench.datasets.cache import cache_dir, staged
+
+FUSED = "com.microsoft"
+"""The domain of onnxruntime's own operators."""
+
+
+def onnx_file(model: str) -> Path:
+    """Return the cached model. It maps `input_ids`, with no padding, to the tokens' last states."""
+    path = cache_dir() / "models" / f"{model.replace('/', '--')}.onnx"
+    if not path.exists():
+        with staged(path) as draft:
+            # Weights of 7 bits keep the 16-bit sums of an AVX2 processor from saturating.
+            quantize_dynamic(
+                _encoder(model),
+                draft,
+                op_types_to_quantize=["MatMul", "Attention"],
+                per_channel=True,
+                reduce_range=True,
+                extra_options={"DefaultTensorType": TensorProto.FLOAT},
+            )
+    return path
+
+
+def _encoder(model: str) -> onnx.ModelProto:
+    config = json.loads(Path(hf_hub_download(model, "config.json")).read_text())
+    weights = load_file(hf_hub_download(model, "model.safetensors"))
+    epsilon = config["layer_norm_eps"]
+    nodes: list[onnx.NodeProto] = []
+    constants: list[TensorProto] = []
+
+    def constant(*names: str, transposed: bool = False) -> str:
+        array = np.concatenate([weights[name] for name in names])
+        constants.append(numpy_helper.from_array(array.T if transposed else array, names[0]))
+        return names[0]
+
+    def node(operator: str, *inputs: str, **attributes: Any) -> str:
+        name, domain = f"{operator}{len(nodes)}", None if operator == "MatMul" else FUSED
+        nodes.append(helper.make_node(operator, inputs, [name], name, None, domain, **attributes))
+        return name
+
+    def dense(states: str, part: str) -> tuple[str, str]:
+        """Return the product and the bias, which the next operator adds."""
+        matrix = constant(f"{part}.dense.weight", transposed=True)
+        return node("MatMul", states, matrix), constant(f"{part}.dense.bias")
+
+    def norm(part: str) -> list[str]:
+        return [constant(f"{part}.LayerNorm.{kind}") for kind in ("weight", "bias")]
+
+    def output(states: str, skipped: str, part: str) -> str:
+        product, bias = dense(states, part)
+        return node("SkipLayerNormalization", product, skipped, *norm(part), bias, epsilon=epsilon)
+
+    inputs = ["input_ids", "token_type_ids"]
+    kinds = "word", "position", "token_type"
+    tables = [constant(f"embeddings.{kind}_embeddings.weight") for kind in kinds]
+    states = node("EmbedLayerNormalization", *inputs, *tables, *norm("embeddings"), epsilon=epsilon)
+    nodes[-1].output.append("mask_index")
+    for number in range(config["num_hidden_layers"]):
+        layer = f"encoder.layer.{number}"
+        roles = [f"{layer}.attention.self.{role}" for role in ("query", "key", "value")]
+        matrix = constant(*(f"{role}.weight" for role in roles), transposed=True)
+        bias = constant(*(f"{role}.bias" for role in roles))
+        mixed = node("Attention", states, matrix, bias, num_heads=config["num_attention_heads"])
+        states = output(mixed, states, f"{layer}.attention.output")
+        wide = node("BiasGelu", *dense(states, f"{layer}.intermediate"))
+        states = output(wide, states, f"{layer}.output")
+
+    graph = helper.make_graph(
+        nodes,
+        model,
+        [helper.make_tensor_value_info(x, TensorProto.INT32, ["texts", "tokens"]) for x in inputs],
+        [helper.make_tensor_value_info(states, TensorProto.FLOAT, ["texts", "tokens", "d"])],
+        constants,
+    )
+    operators = [helper.make_opsetid("", 17), helper.make_opsetid(FUSED, 1)]
+    return helper.make_model(graph, opset_imports=operators, ir_version=8)
