@@ -61,13 +61,21 @@ def index_parser(
     return parser
 
 
+def add_flag(
+    parser: argparse.ArgumentParser,
+    flag: str,
+    default: object,
+    meaning: str,
+    kind: Callable[[str], object] = positive,
+) -> None:
+    """Add a flag whose help shows its default. If that is a list, the flag takes several values."""
+    count = "+" if isinstance(default, list) else None
+    text = f"{meaning} (default: %(default)s)"
+    parser.add_argument(flag, type=kind, nargs=count, default=default, help=text)
+
+
 def add_repeats(parser: argparse.ArgumentParser, default: int) -> None:
-    parser.add_argument(
-        "--repeats",
-        type=positive,
-        default=default,
-        help="keep the best of this many timings (default: %(default)s)",
-    )
+    add_flag(parser, "--repeats", default, "keep the best of this many timings")
 
 
 def add_building(parser: argparse.ArgumentParser) -> None:
@@ -77,9 +85,7 @@ def add_building(parser: argparse.ArgumentParser) -> None:
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--threads", type=positive, default=2, help="threads that build (default: %(default)s)"
-    )
+    add_flag(parser, "--threads", 2, "threads that build")
 
 
 def run(main: Callable[[], None]) -> None:

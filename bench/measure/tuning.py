@@ -19,7 +19,7 @@ from bench.peers.method import Knobs, Method
 RESOLUTION = 1.08
 """Bisection ends when its two ends are within this factor. Speed is interpolated between them."""
 HOPELESS = 8
-"""A doubling that gains less than one part in this many of the missing recall ends the climb."""
+"""The climb ends at a gain under one part in this many of both the found and the missing recall."""
 FIRST_EFFORT = 16
 FIXED_NPROBE: Knobs = {"cascade_margin": 2.0, "taper": False}
 """Where tuning starts. It names every knob, since an index keeps the last value of each."""
@@ -62,7 +62,8 @@ def crossing(
     low, high = efforts.start - 1, min(first, most)
     seen = {high: recall_at(high)}
     while seen[high] < target:
-        stalled = low in seen and HOPELESS * (seen[high] - seen[low]) < target - seen[high]
+        scale = min(target - seen[high], seen[high])
+        stalled = low in seen and HOPELESS * (seen[high] - seen[low]) < scale
         if high == most or stalled:
             return {}
         low, high = high, min(2 * high, most)

@@ -67,7 +67,7 @@ def saved_bytes(index: Any) -> int:
         total += len(chunk)
         return len(chunk)
 
-    writer = faiss.PyCallbackIOWriter(count)
+    writer = faiss.PyCallbackIOWriter(count)  # type: ignore[attr-defined]
     buffered = faiss.BufferedIOWriter(writer)
     faiss.write_index(index, buffered)
     del buffered  # Flushes.

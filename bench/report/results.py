@@ -11,6 +11,8 @@ from bench import options
 from bench.measure import machine
 
 Row = dict[str, Any]
+Tables = dict[str, list[Row]]
+"""Rows under their titles."""
 
 
 def save(path: Path, content: Mapping[str, Any]) -> None:
@@ -39,6 +41,13 @@ def publish(path: Path, title: str, rows: Sequence[Row]) -> None:
     """Print one table and save it."""
     show(title, rows)
     save(path, {"title": title, "rows": rows})
+
+
+def publish_tables(path: Path, tables: Tables) -> None:
+    """Print several tables and save them."""
+    for title, rows in tables.items():
+        show(title, rows)
+    save(path, {"tables": tables})
 
 
 def _cell(value: object) -> str:

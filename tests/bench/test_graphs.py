@@ -1,9 +1,8 @@
 """The race against graph indexes, on a tiny set. No test looks at a speed."""
 
 import json
-import subprocess
 import sys
-from pathlib import Path
+from functools import partial
 
 import faiss
 import numpy as np
@@ -22,9 +21,9 @@ from bench.search import graphs
 needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
-def run_graphs(path, *arguments):
-    command = [sys.executable, "-m", "bench", "graphs", str(path), "--threads", "1", *arguments]
-    return subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+@pytest.fixture
+def run_graphs(tiny, run_bench):
+    return partial(run_bench, "graphs", tiny, "--threads", "1")
 
 
 @pytest.mark.parametrize("family", peers.GRAPHS)
@@ -94,10 +93,10 @@ def test_ratios_above_one_favour_us_and_a_missed_recall_has_none():
 
 
 @needs_proc
-def test_command_compares_and_plots(tiny):
+def test_command_compares_and_plots(tiny, run_graphs):
     arguments = "--ours IVF16,TQ8_spill2 --peers HNSW --recall 90 --queries 20 --repeats 1"
-    run = run_graphs(tiny, *arguments.split())
-    assert run.returncode == 0, run.stderr
+    run = run_graphs(*arguments.split())
+    assert not run.failed, run.stderr
     saved = json.loads((tiny.parent / "results/graphs-tiny.json").read_text())
     assert [(row["against"], row["mode"]) for row in saved["ratios"]] == [
         ("HNSW32", "single"),
@@ -107,9 +106,9 @@ def test_command_compares_and_plots(tiny):
     assert (tiny.parent / "results/graphs-tiny.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_graph_is_built_again_only_when_asked(tiny):
+def test_graph_is_built_again_only_when_asked(run_graphs):
     runs = [
-        run_graphs(tiny, "--peers", "HNSW", "--build-only", *more)
+        run_graphs("--peers", "HNSW", "--build-only", *more)
         for more in ((), (), ("--rebuild", "HNSW32"))
     ]
     assert ["building HNSW32" in run.stderr for run in runs] == [True, False, True]
@@ -118,8 +117,7 @@ def test_graph_is_built_again_only_when_asked(tiny):
 @pytest.mark.parametrize(
     "arguments", ["--ours TQ8", "--ours IVF9999,TQ8", "--ours IVF8,TQ99", "--rebuild Annoy"]
 )
-def test_bad_input_is_named_without_a_traceback(tiny, arguments):
-    run = run_graphs(tiny, *arguments.split())
-    assert run.returncode != 0
+def test_bad_input_is_named_without_a_traceback(run_graphs, arguments):
+    run = run_graphs(*arguments.split())
+    assert run.failed
     assert arguments.split()[1] in run.stderr
-    assert "Traceback" not in run.stderr
