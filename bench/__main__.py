@@ -20,6 +20,10 @@ COMMANDS = {
     "thread-scaling": "scaling.thread_scaling",
     "sharding": "scaling.sharding",
     "streaming": "streaming.command",
+    "runbook": "streaming.turnover",
+    "targets": "recall.targets",
+    "filters": "recall.filters",
+    "unlike-queries": "recall.unlike_queries",
     "paper": "paper.driver",
     "plots": "report.plots",
 }

@@ -6,25 +6,38 @@ from functools import partial
 from bench.measure import machine
 from bench.measure.resident import Meter, in_new_process
 from bench.report.results import Row
+from bench.report.targets import Target
 from bench.streaming import indexes
-from bench.streaming.streams import Scenarios
+from bench.streaming.scenarios import Scenarios
 
-TURNS = 5
+TURNS = 20
+SHOWN = (0, 1, 2, 5, 10, 15, 20)
+GROWTH = "peak of turns 11 to 20 over 1 to 10"
+TARGETS = (Target(GROWTH, most=1.05),)
 
 
-def run(scenarios: Scenarios, batch: int) -> Row:
+def run(scenarios: Scenarios, code: str, batch: int) -> Row:
     # A copy has no loaded sets to send to the new process.
-    return in_new_process(partial(_measure, replace(scenarios), batch))
+    return in_new_process(partial(_measure, replace(scenarios), code, batch))
 
 
-def _measure(scenarios: Scenarios, batch: int) -> Row:
-    stream = scenarios.window()
-    meter = Meter()
+def _measure(scenarios: Scenarios, code: str, batch: int) -> Row:
+    stream = scenarios.window(TURNS)
     with machine.threads(1):
-        index = indexes.adaptive(stream)
-        row: Row = {"batch": batch, "window": stream.window, "MB, filled": meter.growth() / 1e6}
-        for stage in stream.stages(batch, count=TURNS):
-            indexes.feed(index, stream, stage, batch)
-            turns = (stage.stop - stream.initial) / stream.initial
-            row[f"{round(turns, 1):g} turns"] = meter.growth() / 1e6
-    return row
+        meter = Meter()
+        index = indexes.adaptive(stream, code)
+        sizes = [meter.growth()]
+        for turn in stream.stages(count=TURNS):
+            indexes.feed(index, stream, turn, batch)
+            sizes.append(meter.growth())
+        meter = Meter()
+        rebuilt, _ = indexes.rebuilt(stream, len(stream.vectors), stream.nlist, code)
+        return {
+            "batch": batch,
+            "window": stream.window,
+            **{f"turn {turn}": sizes[turn] / 1e6 for turn in SHOWN},
+            "rebuilt": meter.held() / 1e6,
+            "lists": index.nlist,
+            "rebuilt's lists": rebuilt.nlist,
+            GROWTH: max(sizes[TURNS // 2 + 1 :]) / max(sizes[1 : TURNS // 2 + 1]),
+        }

@@ -8,17 +8,17 @@ import numpy as np
 from bench.report.results import Row
 from bench.streaming import indexes
 from bench.streaming.indexes import Index
-from bench.streaming.streams import Stream
+from bench.streaming.stream import Stream
 
 CALLS = 10_000
 """Enough to take in an adaptive index's upkeep, which a few thousand changes set off."""
 
 
-def run(stream: Stream) -> list[Row]:
+def run(stream: Stream, code: str) -> list[Row]:
     rows = []
     total = len(stream.vectors)
     for name, make in (("frozen", indexes.frozen), ("adaptive", indexes.adaptive)):
-        index, arrived = make(stream), stream.initial
+        index, arrived = make(stream, code), stream.initial
         index.set_direct_map_type(faiss.DirectMap.Hashtable)  # type: ignore[attr-defined]
         for size in (total // 10, total):
             indexes.feed(index, stream, range(arrived, size), size)

@@ -15,19 +15,18 @@ from bench.measure.timing import seconds
 from bench.report.results import Row
 from bench.streaming import indexes
 from bench.streaming.indexes import Index
-from bench.streaming.stock import K
-from bench.streaming.streams import Stream
+from bench.streaming.stream import K, Stream
 
 SHARE = 0.02
 """The part of the lists that a query probes."""
 
 
-def run(stream: Stream, batch: int) -> list[Row]:
+def run(stream: Stream, code: str, batch: int) -> list[Row]:
     """The row with no writer shows the pauses that the machine makes by itself."""
     arrivals, queries = range(stream.initial, len(stream.vectors)), stream.queries["new"]
-    adaptive, frozen = indexes.adaptive(stream), indexes.frozen(stream)
+    adaptive, frozen = indexes.adaptive(stream, code), indexes.frozen(stream, code)
     adaptive.nprobe = frozen.nprobe = max(round(SHARE * stream.nlist), 1)
-    feed = partial(indexes.feed, stream=stream, ids=arrivals, batch=batch)
+    feed = partial(indexes.feed, stream=stream, rows=arrivals, batch=batch)
     upkeep = _watch(adaptive, queries, partial(feed, adaptive))
     idle = _watch(adaptive, queries, partial(time.sleep, upkeep["seconds"]))
     adding = _watch(frozen, queries, partial(feed, frozen))

@@ -4,11 +4,13 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+from bench.datasets.dataset import fingerprint
 from bench.measure.timing import seconds
+from bench.paper.memo import remembered
 from bench.report.results import Row
-from bench.streaming import curves, indexes, stock
+from bench.streaming import curves, indexes
 from bench.streaming.indexes import Index
-from bench.streaming.streams import Stream
+from bench.streaming.stream import Stream
 
 SHARE = 0.02
 """The part of the index that a query scans."""
@@ -17,59 +19,59 @@ States = Iterator[tuple[Index, float]]
 """After each stage, the index and the CPU seconds of that stage's upkeep."""
 
 
-def left_alone(stream: Stream, code: str = indexes.CODE) -> States:
+def left_alone(stream: Stream, code: str) -> States:
     index = indexes.frozen(stream, code)
     for stage in stream.stages():
         indexes.feed(index, stream, stage, len(stage))
         yield index, 0.0
 
 
-def refreshed(stream: Stream) -> States:
-    for index, _ in left_alone(stream):
+def refreshed(stream: Stream, code: str) -> States:
+    for index, _ in left_alone(stream, code):
         yield index, seconds(index.refresh, time.process_time)
 
 
-def adapting(stream: Stream) -> States:
+def adapting(stream: Stream, code: str) -> States:
     """Upkeep is part of `add`, so it is counted as the time beyond a frozen index's."""
-    index, frozen = indexes.adaptive(stream), indexes.frozen(stream)
+    index, frozen = indexes.adaptive(stream, code), indexes.frozen(stream, code)
     for stage in stream.stages():
         ours, theirs = (indexes.feed(each, stream, stage, len(stage)) for each in (index, frozen))
         yield index, ours - theirs
 
 
-def rebuilding(stream: Stream, code: str = indexes.CODE) -> States:
+def rebuilding(stream: Stream, code: str) -> States:
     for stage in stream.stages():
         yield indexes.rebuilt(stream, stage.stop, stream.nlist, code)
 
 
-ARMS: dict[str, Callable[[Stream], States]] = {
+ARMS: dict[str, Callable[[Stream, str], States]] = {
     "frozen": left_alone,
     "refresh": refreshed,
     "adaptive": adapting,
     "rebuilt": rebuilding,
-    "pq-stale": lambda stream: left_alone(stream, indexes.pq_code(stream.d)),
-    "pq-retrained": lambda stream: rebuilding(stream, indexes.pq_code(stream.d)),
+    "pq-stale": left_alone,
+    "pq-retrained": rebuilding,
 }
 
 
-def run(stream: Stream, arms: Sequence[str]) -> list[Row]:
+def run(stream: Stream, code: str, arms: Sequence[str]) -> list[Row]:
     rows = []
     for arm in arms:
         if arm.startswith("pq-"):
-            contents = stock.fingerprint(stream.vectors, stream.queries["new"])
-            name = f"{arm}-{stream.name}-{contents}-{stream.metric}"
-            rows += stock.remembered(name, partial(_follow, stream, arm))
+            contents = fingerprint(stream.vectors, stream.queries["new"])
+            follow = partial(_follow, stream, indexes.pq_code(stream.d), arm)
+            rows += remembered((arm, stream.name, contents, stream.metric), follow)
         else:
-            rows += _follow(stream, arm)
+            rows += _follow(stream, code, arm)
     return rows
 
 
-def _follow(stream: Stream, arm: str) -> list[Row]:
+def _follow(stream: Stream, code: str, arm: str) -> list[Row]:
     rows, upkeep, queries = [], 0.0, stream.queries["new"]
-    for stage, (index, spent) in zip(stream.stages(), ARMS[arm](stream), strict=True):
+    for stage, (index, spent) in zip(stream.stages(), ARMS[arm](stream, code), strict=True):
         upkeep += spent
         codes = SHARE * index.ntotal
-        points = curves.sweep(index, queries, stock.neighbors(stream, stage.stop, queries), codes)
+        points = curves.sweep(index, queries, stream.neighbors(stage.stop, queries), codes)
         rows.append(
             {
                 "scenario": stream.name,

@@ -10,8 +10,9 @@ pytest.importorskip("h5py")
 pytest.importorskip("matplotlib")
 
 from bench.datasets import hdf5
-from bench.streaming import command, curves, indexes, stock, streams, timeline
+from bench.streaming import checkpoints, command, comparison, curves, indexes, timeline
 from bench.streaming.curves import Point
+from bench.streaming.scenarios import NAMES, Scenarios
 
 SCALE, QUERIES = 0.007, 30
 
@@ -24,7 +25,7 @@ def scenarios(tmp_path, monkeypatch):
         vectors = rng.normal(size=(7100, 6)) @ rng.normal(size=(6, d))
         hdf5.write(tmp_path / name, vectors[:7000], vectors[7000:], "angular")
     a, b = str(tmp_path / "a"), str(tmp_path / "b")
-    return streams.Scenarios(SCALE, QUERIES, a, a, b)
+    return Scenarios(SCALE, QUERIES, a, a, b)
 
 
 def test_recall_is_interpolated_in_the_logarithm_of_the_codes():
@@ -33,6 +34,16 @@ def test_recall_is_interpolated_in_the_logarithm_of_the_codes():
     assert curves.blend_for(points, 50) == {1: 0.75, 2: 0.25}
     with pytest.raises(ValueError, match="stops at 400"):
         curves.recall_at(points, 401)
+
+
+def test_a_grown_index_is_swept_from_a_single_list(scenarios):
+    stream = scenarios.growth_from_small()
+    index, queries = indexes.adaptive(stream, "TQ4s"), stream.queries["new"]
+    indexes.feed(index, stream, range(stream.initial, len(stream.vectors)), 500)
+    truth = stream.neighbors(len(stream.vectors), queries)
+    points = curves.sweep(index, queries, truth, index.ntotal)
+    assert 3 * points[0].codes < curves.at_nprobe_1(index, queries, truth)[0]
+    assert points[-1].codes == index.ntotal
 
 
 def test_drift_turns_the_space_through_a_right_angle(scenarios):
@@ -49,33 +60,80 @@ def test_the_window_turns_over_five_times_and_leaves_the_newest(scenarios):
     index = indexes.frozen(stream, "Flat")
     for stage in stream.stages(70):
         indexes.feed(index, stream, stage, 70)
-    truth = stock.neighbors(stream, total, queries)
+    truth = stream.neighbors(total, queries)
     assert truth.min() >= total - stream.window
     assert curves.sweep(index, queries, truth, total)[-1].recall == 100
     assert index.ntotal == stream.window
 
 
+def test_a_bulk_update_gives_the_old_ids_to_the_new_vectors(scenarios):
+    stream = scenarios.bulk_update()
+    index, (stage,) = indexes.frozen(stream, "Flat"), stream.stages(10)
+    indexes.feed(index, stream, stage, 10)
+    np.testing.assert_array_equal(index.reconstruct(3), stream.vectors[stream.initial + 3])
+    queries = stream.queries["new"]
+    truth = stream.neighbors(stage.stop, queries)
+    assert curves.sweep(index, queries, truth, stage.stop)[-1].recall == 100
+    assert index.ntotal == stream.initial
+
+
+@pytest.mark.parametrize("name", ["early-groups", "chunks"])
+def test_old_queries_find_the_first_groups_and_new_ones_the_last(scenarios, name):
+    stream = scenarios.stream(name)
+    total = len(stream.vectors)
+    assert stream.neighbors(total, stream.queries["old"]).max() < 0.3 * total
+    assert stream.neighbors(total, stream.queries["new"]).min() > 0.7 * total
+
+
 def test_a_stream_longer_than_its_set_is_refused(scenarios):
     with pytest.raises(ValueError, match="lower --scale"):
-        streams.Scenarios(images=scenarios.images).rotation()
+        Scenarios(images=scenarios.images).rotation()
 
 
-def test_every_part_writes_its_results(scenarios, tmp_path):
-    sets = ["--images", scenarios.images, "--text", scenarios.text]
-    sets += ["--old-encoder", scenarios.old_encoder]
-    sizes = ["--scale", str(SCALE), "--queries", str(QUERIES), "--batches", "100", "--repeats", "1"]
-    command.main([*sets, *sizes, "--output", str(tmp_path)])
-
-    def rows(part):
+@pytest.fixture
+def run(scenarios, tmp_path):
+    def run(part, *arguments):
+        """Return the tables that one part saves."""
+        sets = ["--images", scenarios.images, "--text", scenarios.text]
+        sets += ["--old-encoder", scenarios.old_encoder]
+        sizes = ["--scale", str(SCALE), "--queries", str(QUERIES), "--batches", "100"]
+        rest = ["--repeats", "1", "--output", str(tmp_path), "--parts", part, *arguments]
+        command.main([*sets, *sizes, *rest])
         assert (tmp_path / f"streaming-{part}.md").read_text("utf-8").startswith("### ")
-        document = json.loads((tmp_path / f"streaming-{part}.json").read_text())
-        return list(document["tables"].values())[-1]
+        return json.loads((tmp_path / f"streaming-{part}.json").read_text())["tables"].values()
 
-    assert [row["scenario"] for row in rows("compare")] == list(streams.NAMES)
-    assert all(abs(row["lists, rebuilt"] - row["vectors"] ** 0.5) < 1 for row in rows("compare"))
-    assert [row["arm"] for row in rows("timeline")] == 2 * list(timeline.ARMS)
-    assert all(0 < row["recall"] <= 100 for row in rows("timeline"))
-    assert "5 turns" in rows("memory")[0]
-    assert all(row["searches"] > 0 for row in rows("stalls"))
-    assert [row["vectors"] for row in rows("single-ids")] == [700, 7000] * 2
+    return run
+
+
+@pytest.mark.parametrize(("code", "names"), [("TQ4s", NAMES), ("TQ8_spill2", ("swap", "chunks"))])
+def test_compare_judges_every_stream_by_every_target(run, code, names):
+    searches, states, verdicts = run("compare", "--ours", code, "--scenarios", *names)
+    assert [row["scenario"] for row in states] == list(names)
+    assert all(abs(row["rebuilt's lists"] - row["vectors"] ** 0.5) < 1 for row in states)
+    assert all(0 < row["rebuilt"] <= 100 for row in searches)
+    assert ["worst" in row for row in verdicts] == [True] * len(comparison.TARGETS)
+
+
+def test_memory_follows_twenty_turns(run):
+    (row,), (verdict,) = run("memory")
+    assert row["turn 20"] > 0 and verdict["worst"] > 0
+
+
+def test_target_is_measured_at_every_checkpoint(run):
+    rows, verdicts = run("target", "--scenarios", "window", "bulk-update")
+    assert [row["scenario"] for row in rows] == ["window"] * 8 + ["bulk-update"] * 2
+    assert min(row["99 at k = 10"] for row in rows) > 90
+    assert ["worst" in row for row in verdicts] == [True] * len(checkpoints.TARGETS)
+
+
+def test_timeline_follows_every_arm_and_plots_them(run, tmp_path):
+    _, rows = run("timeline", "--scenarios", "swap")
+    assert [row["arm"] for row in rows] == list(timeline.ARMS)
+    assert all(0 < row["recall"] <= 100 for row in rows)
     assert (tmp_path / "streaming-timeline.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_stalls_and_single_ids_make_their_calls(run):
+    (stalls,), (single,) = run("stalls"), run("single-ids")
+    assert all(row["searches"] > 0 for row in stalls)
+    assert [row["vectors"] for row in single] == [694, 6940] * 2
