@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 FOLDER = Path(__file__).parents[2] / "bench/ann_benchmarks/faiss_tq"
-(CONFIG,) = yaml.safe_load((FOLDER / "config.yml").read_text())["float"]["any"]
+CONFIG, AUTO = yaml.safe_load((FOLDER / "config.yml").read_text())["float"]["any"]
 
 rng = np.random.default_rng(0)
 # Lengths vary, so that the cosine, the inner product and the distance all rank differently.
@@ -16,8 +16,12 @@ BASE.flags.writeable = QUERIES.flags.writeable = False
 
 
 @pytest.fixture
-def entry(load_entry):
-    module = load_entry(FOLDER / "module.py", "ann_benchmarks.algorithms.base.module", "BaseANN")
+def module(load_entry):
+    return load_entry(FOLDER / "module.py", "ann_benchmarks.algorithms.base.module", "BaseANN")
+
+
+@pytest.fixture
+def entry(module):
     return getattr(module, CONFIG["constructor"])
 
 
@@ -44,6 +48,21 @@ def test_every_configured_run_finds_the_neighbours_singly_and_in_a_batch(entry, 
             hits = [np.isin(true, row) for true, row in zip(exact(metric), found, strict=True)]
             assert np.mean(hits) > 0.85
     assert len(set(names)) == len(names)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "angular"])
+def test_auto_entry_gives_about_the_recall_of_its_query_argument(module, metric):
+    (group,) = AUTO["run_groups"].values()
+    (arguments,), (recalls,) = product(*group["args"]), group["query_args"]
+    algorithm = getattr(module, AUTO["constructor"])(metric, *arguments)
+    algorithm.fit(BASE)
+    assert algorithm._ivf.health().expected_recall is not None
+    for recall in recalls:
+        algorithm.set_query_arguments(recall)
+        assert algorithm.name == f"FaissTQ(IVFauto,TQ8, recall_target={recall})"
+        found = [algorithm.query(query, 10) for query in QUERIES]
+        hits = [np.isin(true, row) for true, row in zip(exact(metric), found, strict=True)]
+        assert np.mean(hits) > recall - 0.1
 
 
 def test_prepared_query_is_searched_only_in_the_timed_call(entry):

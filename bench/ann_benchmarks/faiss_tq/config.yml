@@ -18,3 +18,14 @@ float:
         reranked:
           args: [["TQ4,RFlat"], [1, 4]]
           query_args: [[4, 8, 16, 32, 64, 128, 256, 512], [2.25], [2, 4]]
+    - name: faiss-tq-auto
+      module: ann_benchmarks.algorithms.faiss_tq
+      constructor: FaissTQAuto
+      docker_tag: ann-benchmarks-faiss_tq
+      disabled: false
+      base_args: ["@metric"]
+      # args: the code. query_args: recall_target.
+      run_groups:
+        auto:
+          args: [[TQ8]]
+          query_args: [[0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995]]

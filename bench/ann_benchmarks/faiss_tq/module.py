@@ -17,38 +17,13 @@ _ADD_ROWS = 16_384
 _STATS = faiss.cvar.indexIVF_stats  # type: ignore[attr-defined]
 
 
-class FaissTQ(BaseANN):  # type: ignore[misc]
-    """`IVF<n>,<code>`, where n is `lists_per_root` times the square root of the set's size."""
-
-    def __init__(self, metric: str, code: str, lists_per_root: float) -> None:
+class _Entry(BaseANN):  # type: ignore[misc]
+    def __init__(self, metric: str) -> None:
         if metric not in _METRICS:
             raise ValueError(f"the metric is {metric!r}; it must be one of {list(_METRICS)}")
-        self._metric, self._code, self._lists_per_root = metric, code, lists_per_root
+        self._metric = metric
         # A container gets one CPU from the harness, but --local pins none.
         faiss.omp_set_num_threads(1)
-
-    def fit(self, vectors: NDArray[Any]) -> None:
-        size, d = vectors.shape
-        nlist = min(size, round(self._lists_per_root * math.sqrt(size)))
-        self._factory = f"IVF{nlist},{self._code}"
-        self._index = faiss_tq.index_factory(d, self._factory, _METRICS[self._metric])
-        self._ivf = faiss.extract_index_ivf(self._index)
-        faiss.ParameterSpace().set_index_parameter(self._index, "taper", 1)
-        sample = np.random.default_rng(0).permutation(size)[: _TRAINING_PER_LIST * nlist]
-        self._index.train(self._prepared(vectors[sample]))
-        for row in range(0, size, _ADD_ROWS):
-            self._index.add(self._prepared(vectors[row : row + _ADD_ROWS]))
-        self.set_query_arguments(1)
-
-    def set_query_arguments(
-        self, nprobe: int, margin: float = 2.0, k_factor: float | None = None
-    ) -> None:
-        """`margin` is the cascade's. `k_factor` is for a code that re-ranks, like `TQ4,RFlat`."""
-        settings = f"nprobe={nprobe},cascade_margin={margin}"
-        settings += "" if k_factor is None else f",k_factor_rf={k_factor}"
-        faiss.ParameterSpace().set_index_parameters(self._index, settings)  # type: ignore[arg-type]
-        self.name = f"FaissTQ({self._factory}, {settings})"
-        _STATS.reset()
 
     # The harness times only the second of these three, which is the whole search and no more.
 
@@ -81,9 +56,66 @@ class FaissTQ(BaseANN):  # type: ignore[misc]
     def get_additional(self) -> dict[str, int]:
         return {"dist_comps": _STATS.ndis + _STATS.nq * self._ivf.nlist}
 
+    def _create(self, d: int, factory: str) -> None:
+        self._factory = factory
+        self._index = faiss_tq.index_factory(d, factory, _METRICS[self._metric])
+        self._ivf = faiss.extract_index_ivf(self._index)
+
+    def _add(self, vectors: NDArray[Any]) -> None:
+        for row in range(0, len(vectors), _ADD_ROWS):
+            self._index.add(self._prepared(vectors[row : row + _ADD_ROWS]))
+
+    def _set(self, settings: str) -> None:
+        faiss.ParameterSpace().set_index_parameters(self._index, settings)  # type: ignore[arg-type]
+        self.name = f"FaissTQ({self._factory}, {settings})"
+        _STATS.reset()
+
     def _prepared(self, vectors: NDArray[Any]) -> NDArray[np.float32]:
         """A copy, since the harness measures the results against its own array."""
         copy = np.array(vectors, dtype=np.float32, order="C")
         if self._metric == "angular":
             faiss.normalize_L2(copy)
         return copy
+
+
+class FaissTQ(_Entry):
+    """`IVF<n>,<code>`, where n is `lists_per_root` times the square root of the set's size."""
+
+    def __init__(self, metric: str, code: str, lists_per_root: float) -> None:
+        super().__init__(metric)
+        self._code, self._lists_per_root = code, lists_per_root
+
+    def fit(self, vectors: NDArray[Any]) -> None:
+        size, d = vectors.shape
+        nlist = min(size, round(self._lists_per_root * math.sqrt(size)))
+        self._create(d, f"IVF{nlist},{self._code}")
+        self._set("taper=1")
+        sample = np.random.default_rng(0).permutation(size)[: _TRAINING_PER_LIST * nlist]
+        self._index.train(self._prepared(vectors[sample]))
+        self._add(vectors)
+        self.set_query_arguments(1)
+
+    def set_query_arguments(
+        self, nprobe: int, margin: float = 2.0, k_factor: float | None = None
+    ) -> None:
+        """`margin` is the cascade's. `k_factor` is for a code that re-ranks, like `TQ4,RFlat`."""
+        reranking = "" if k_factor is None else f",k_factor_rf={k_factor}"
+        self._set(f"nprobe={nprobe},cascade_margin={margin}{reranking}")
+
+
+class FaissTQAuto(_Entry):
+    """`IVFauto,<code>`, which takes no training, and a recall in place of nprobe."""
+
+    def __init__(self, metric: str, code: str) -> None:
+        super().__init__(metric)
+        self._code = code
+
+    def fit(self, vectors: NDArray[Any]) -> None:
+        self._create(vectors.shape[1], f"IVFauto,{self._code}")
+        self._add(vectors)
+        # The first calibration may wait for a search, and its time belongs to the build.
+        self.query(vectors[0], 1)
+        self.name = f"FaissTQ({self._factory})"
+
+    def set_query_arguments(self, recall_target: float) -> None:
+        self._set(f"recall_target={recall_target}")

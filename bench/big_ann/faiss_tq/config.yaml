@@ -8,8 +8,11 @@ any:
     # on the index that the first left behind.
     run-groups:
       fast:
-        args: '[{"code": "TQ4s"}]'
+        args: '[{"code": "TQ8_spill2"}]'
         query-args: '[{"nprobe": 32}]'
       thorough:
-        args: '[{"code": "TQ4s"}]'
-        query-args: '[{"nprobe": 256}]'
+        args: '[{"code": "TQ8_spill2"}]'
+        query-args: '[{"nprobe": 128}]'
+      aimed:
+        args: '[{"code": "TQ8_spill2"}]'
+        query-args: '[{"recall_target": 0.99}]'

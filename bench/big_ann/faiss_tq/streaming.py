@@ -32,11 +32,13 @@ class FaissTQ(BaseStreamingANN):  # type: ignore[misc]
         normalise = "L2norm," if self._metric == "angular" else ""
         self._factory = f"{normalise}IVF{math.isqrt(max_pts)},{self._code}_adaptive"
         self._index = faiss_tq.index_factory(ndims, self._factory, _METRICS[self._metric])
-        self.set_query_arguments({"nprobe": 1})
+        self.name = f"FaissTQ({self._factory})"
 
-    def set_query_arguments(self, arguments: dict[str, int]) -> None:
-        faiss.extract_index_ivf(self._index).nprobe = arguments["nprobe"]
-        self.name = f"FaissTQ({self._factory}, nprobe={arguments['nprobe']})"
+    def set_query_arguments(self, arguments: dict[str, float]) -> None:
+        """Takes any names that `ParameterSpace` does, such as `nprobe` or `recall_target`."""
+        settings = ",".join(f"{name}={value}" for name, value in arguments.items())
+        faiss.ParameterSpace().set_index_parameters(self._index, settings)  # type: ignore[arg-type]
+        self.name = f"FaissTQ({self._factory}, {settings})"
 
     def insert(self, vectors: NDArray[Any], ids: NDArray[np.uint32]) -> None:
         for row in range(0, len(ids), _ADD_ROWS):
