@@ -12,7 +12,7 @@ namespace {
 
 constexpr size_t kDraws = 4;
 // Standard errors by which an effort aims above its target.
-constexpr double kCushion = 1.25;
+constexpr double kCushion = 1.5;
 // An effort is enough once the lists that it skips lose this share of what is lost anyway.
 constexpr double kNegligible = 0.1;
 // Past the last level, effort is taken to grow at least as fast as this power of k.
