@@ -75,7 +75,7 @@ void ChosenScan::first_pass(const ScanContext& context, const Corpus& corpus, co
             const uint8_t* ahead = later.block_signs(next.offset % kPageRows);
             later.prefetch_scalars(next.offset % kPageRows);
             if (next.list_no != place.list_no) {
-                prefetch(corpus.anchor(next.list_no).point, codec.layout.padded_d * sizeof(float));
+                corpus.prefetch_anchor(next.list_no);
             }
 
             const Page page = list.page(place.offset / kPageRows);

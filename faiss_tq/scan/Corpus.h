@@ -27,6 +27,7 @@ struct Corpus {
         return nullptr;
     }
     virtual Anchor anchor(size_t list_no) const = 0;
+    virtual void prefetch_anchor(size_t /*list_no*/) const {}
     virtual bool admits(int64_t id) const = 0;
     /// The rotated copy of a held vector, or null.
     virtual const float* exact(int64_t id) const = 0;

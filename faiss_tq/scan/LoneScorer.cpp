@@ -22,7 +22,7 @@ void LoneScorer::prefetch_code(const Corpus& corpus, Place place) {
         origin.anchor->prefetch(page.layout.padded_d);
     } else {
         page.prefetch_first_pass(row);
-        prefetch(corpus.anchor(place.list_no).point, page.layout.padded_d * sizeof(float));
+        corpus.prefetch_anchor(place.list_no);
     }
 }
 

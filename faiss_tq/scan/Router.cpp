@@ -135,18 +135,31 @@ void Router::rank(size_t n, const float* queries, Depth depth, Ranking* out) con
     });
 }
 
+// Most vectors have one centre that is clearly the nearest, and need no float at all.
+int64_t Router::nearest_one(
+        const float* x, const Query& query, std::vector<float>& minima, uint32_t* close) const {
+    const float* costs = query.costs.data();
+    const float limit = cutoff(costs, centres_.size, 1, minima) + query.slack +
+                        kFloatError * std::abs(query.base);
+    const size_t count = centres_.kernel->select(costs, centres_.size, -kInfinity, limit, close);
+    int64_t best = count > 0 ? int64_t(close[0]) : -1;
+    float least = kInfinity;
+    for (size_t i = 0; count > 1 && i < count; i++) {
+        if (const float cost = centres_.cost(x, close[i]); cost < least) {
+            least = cost;
+            best = close[i];
+        }
+    }
+    return best;
+}
+
 void Router::nearest(size_t n, const float* queries, size_t k, int64_t* out) const {
     std::vector<float> minima;
     std::vector<uint32_t> close(k == 1 ? weights_.size() : 0);
     Ranking ranking;
     estimate(n, queries, [&](size_t i, Query& query) {
-        // Most vectors have one centre that is clearly the nearest, and need no float at all.
-        const float* costs = query.costs.data();
-        if (k == 1 &&
-            centres_.kernel->select(
-                    costs, centres_.size, -kInfinity,
-                    cutoff(costs, centres_.size, 1, minima) + query.slack, close.data()) == 1) {
-            out[i] = close[0];
+        if (k == 1) {
+            out[i] = nearest_one(queries + i * centres_.padded_d, query, minima, close.data());
             return;
         }
         start(queries + i * centres_.padded_d, query, {k, k}, ranking);

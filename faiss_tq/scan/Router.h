@@ -31,6 +31,8 @@ class Router {
     void estimate(size_t n, const float* queries, const Take& take) const;
     void round_query(const float* x, Query& query) const;
     void start(const float* x, Query& query, Depth depth, Ranking& out) const;
+    int64_t nearest_one(
+            const float* x, const Query& query, std::vector<float>& minima, uint32_t* close) const;
 
     Centres centres_;
     float reach_;                           ///< the norm that vectors are scaled to

@@ -91,6 +91,9 @@ void Scan::scan_round() {
         while (end < visits_.size() && visits_[end].list_no == visits_[first].list_no) {
             end++;
         }
+        if (end < visits_.size()) {
+            corpus_->prefetch_anchor(visits_[end].list_no);
+        }
         scan_list(&visits_[first], end - first);
     }
 }

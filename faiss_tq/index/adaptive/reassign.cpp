@@ -83,7 +83,7 @@ class Reassigner {
         const Points points = draft_.read(list_no, up_to(lists_.lists[list_no].size()));
         std::optional<Choice> local;
         if (points.size() >= kFewestForNeighbours && all_.size() > kTileCentres) {
-            local.emplace(draft_, all_.nearest(1, (*draft_.before)[list_no], kTileCentres));
+            local.emplace(draft_, neighbours(list_no, points));
         }
         std::vector<uint32_t> best = (local ? *local : all_).nearest(points);
         Group far;
@@ -118,6 +118,25 @@ class Reassigner {
     }
 
  private:
+    // Under L2, a centre cannot win a point from the nearest one if it lies over twice as far from
+    // that as the point does. Leaving those out keeps a router's bytes fine within a tight group.
+    std::vector<uint32_t> neighbours(size_t list_no, const Points& points) const {
+        std::vector<uint32_t> cells = all_.nearest(1, (*draft_.before)[list_no], kTileCentres);
+        if (codec_.inner_product) {
+            return cells;
+        }
+        auto gap = [&, middle = draft_.centres[cells[0]]](const float* point) {
+            return active_kernel().distance(point, middle, points.width);
+        };
+        float widest = 0;
+        for (size_t i = 0; i < points.size(); i++) {
+            widest = std::max(widest, gap(points[i]));
+        }
+        auto is_far = [&](uint32_t cell) { return gap(draft_.centres[cell]) > 4 * widest; };
+        cells.erase(std::remove_if(cells.begin(), cells.end(), is_far), cells.end());
+        return cells;
+    }
+
     // A centre that moves by a share of the way to a neighbour wins about that share of the
     // vectors along their border. There are about as many of those on the far side as on its own.
     void note_losses(

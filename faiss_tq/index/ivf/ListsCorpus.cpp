@@ -86,6 +86,14 @@ Anchor ListsCorpus::anchor(size_t list_no) const {
             partition_.index.by_residual ? centroids_.norm(list_no) : 0};
 }
 
+void ListsCorpus::prefetch_anchor(size_t list_no) const {
+    if (const std::vector<CellState>& cells = partition_.cells(); !cells.empty()) {
+        cells[list_no].anchor.prefetch(partition_.codec.layout.padded_d);
+    } else {
+        prefetch(anchor(list_no).point, partition_.codec.layout.padded_d * sizeof(float));
+    }
+}
+
 bool ListsCorpus::admits(int64_t id) const {
     return sel_->is_member(id);
 }

@@ -24,6 +24,7 @@ class ListsCorpus final : public Corpus {
     const CodeList* peek(size_t list_no) const override;
     const CodeList* guests(size_t list_no) const override;
     Anchor anchor(size_t list_no) const override;
+    void prefetch_anchor(size_t list_no) const override;
     bool admits(int64_t id) const override;
     const float* exact(int64_t id) const override;
 

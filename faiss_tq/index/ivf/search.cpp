@@ -33,19 +33,26 @@ const faiss::SearchParametersIVF* ivf_parameters(const faiss::SearchParameters* 
     return ivf;
 }
 
+// A low target leaves room for the first pass to drop a few more neighbours.
+ScanContext aimed_context(ScanContext context, double target) {
+    if (target > 0) {
+        context.settings.cascade_margin *= float(std::clamp(1.05 - 5 * (1 - target), 0.8, 1.0));
+    }
+    return context;
+}
+
 // One call: for k results, or for all within a radius.
 struct ListSearch {
     const IndexIVFTQ& index;
     const Partition& partition = Partition::of(index);
     const faiss::SearchParametersIVF* params;
+    const double target = target_of(index, params);
     const ScanContext context;
     const size_t k;
     const float limit;
     /// Lists for each query, chosen by the caller; or null.
     const idx_t* assigned = nullptr;
     faiss::IndexIVFStats* stats = nullptr;
-
-    const double target = target_of(index, params);
 
     // Settled for each wave, as writers may come between two.
     StopRule rule{0};
@@ -56,7 +63,7 @@ struct ListSearch {
     ListSearch(const IndexIVFTQ& of, const faiss::SearchParameters* given, idx_t count)
         : index(of),
           params(ivf_parameters(given)),
-          context(scan_context(*of.codec, of, given)),
+          context(aimed_context(scan_context(*of.codec, of, given), target)),
           k(checked_k(count)),
           limit(Results::kNoLimit) {}
 
