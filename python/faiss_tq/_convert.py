@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import faiss
@@ -9,9 +10,11 @@ import numpy as np
 
 from faiss_tq._contents import Contents, normalises
 from faiss_tq._functions import downcast_index, index_factory, try_extract_index_ivf
+from faiss_tq._indexes import IndexIVFTQ
 
 _BATCH_VALUES = 1 << 21
 _BATCH_ROWS = 16_384
+_FIRST_BATCH_VALUES = 1 << 25
 # FAISS asks for 39 training vectors a centroid, and an 8-bit product quantizer has 256 of them.
 _TRAINING_PER_LIST = 50
 _TRAINING_AT_LEAST = 10_000
@@ -38,9 +41,9 @@ def convert(index: faiss.Index, factory: str = "IVFauto,TQ8") -> faiss.Index:
         size = min(contents.count, training_size(converted))
         chosen = np.random.default_rng(0).choice(contents.count, size, replace=False)
         converted.train(contents.rows(np.sort(chosen)))
-    step = batch_rows(contents.d)
-    for start in range(0, contents.count, step):
-        rows = np.arange(start, min(start + step, contents.count))
+    later = range(first_batch_rows(converted), contents.count, batch_rows(contents.d))
+    for start, stop in pairwise([0, *later, contents.count] if contents.count else []):
+        rows = np.arange(start, stop)
         if contents.ids is None:
             converted.add(contents.rows(rows))
         else:
@@ -70,6 +73,13 @@ def behind(transforms: Sequence[Any], index: faiss.Index) -> faiss.Index:
 def batch_rows(d: int) -> int:
     """Return how many vectors to handle at once: at most 8 MB of them."""
     return max(1, min(_BATCH_ROWS, _BATCH_VALUES // d))
+
+
+def first_batch_rows(index: faiss.Index) -> int:
+    """Return how many vectors to add first. An IVFauto trains on them, so it gets up to 128 MB."""
+    ivf = try_extract_index_ivf(index)
+    trains = isinstance(ivf, IndexIVFTQ) and ivf._is_auto()
+    return max(batch_rows(index.d), _FIRST_BATCH_VALUES // index.d if trains else 0)
 
 
 def training_size(index: faiss.Index) -> int:

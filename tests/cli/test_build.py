@@ -239,6 +239,30 @@ def test_by_default_it_takes_more_bits_when_the_sample_misleads(build, monkeypat
     build("x.npy", "b.index", "--recall", 0.9, "--factory", f"IVFauto,TQ{bits - 2}", code=3)
 
 
+@pytest.mark.parametrize(("factory", "first"), [("IVFauto,TQ8", 1500), ("TQ8", 700)])
+def test_only_ivfauto_gets_a_large_first_batch_and_that_is_bounded(
+    build, monkeypatch, factory, first
+):
+    monkeypatch.setattr(_convert, "_FIRST_BATCH_VALUES", 1500 * 16)
+    build("x.npy", "a.index", "--factory", factory)
+    source = faiss.IndexFlatL2(16)
+    source.add(X)
+    expected = faiss.index_factory(16, factory)
+    for rows in np.split(X, range(first, len(X), 700)):
+        expected.add(rows)
+    for index in faiss.read_index("a.index"), _convert.convert(source, factory):
+        np.testing.assert_array_equal(index.reconstruct_n(), expected.reconstruct_n())
+
+
+def test_measuring_a_graph_leaves_its_links_as_they_were(build):
+    build("x.npy", "a.index", "--factory", "HNSW8")
+    index = faiss.read_index("a.index")
+    before = faiss.vector_to_array(index.hnsw.neighbors)
+    truth = Truth(Source([Path("x.npy")], Selection()), X[:50], np.arange(50), "l2", 10, Progress())
+    assert truth.recall(truth.search(index)) > 0.8
+    np.testing.assert_array_equal(faiss.vector_to_array(index.hnsw.neighbors), before)
+
+
 @pytest.mark.parametrize("count", [1, 2, 11, 300])
 def test_by_default_a_few_vectors_make_an_index_too(build, count):
     np.save("x.npy", X[:count])

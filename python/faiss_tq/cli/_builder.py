@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 
-from faiss_tq._convert import behind, spelled_for, training_size
+from faiss_tq._convert import behind, first_batch_rows, spelled_for, training_size
 from faiss_tq.cli import _candidates
 from faiss_tq.cli._dial import dial_of, unwrapped
 from faiss_tq.cli._errors import cause
@@ -112,7 +112,8 @@ def _train(
 
 
 def _fill(index: faiss.Index, source: Source, label: str, total: int, progress: Progress) -> None:
-    for batch in source.batches():
+    progress.show(f"{label}: reading")
+    for batch in source.batches(first=min(first_batch_rows(index), total)):
         progress.show(f"{label}: adding", index.ntotal / total)
         if source.origin.ids is None:
             index.add(batch.vectors)

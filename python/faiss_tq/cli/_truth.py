@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from faiss_tq._convert import batch_rows
+from faiss_tq.cli._graph_queries import GraphQueries, has_graph
 from faiss_tq.cli._inputs import Batch, Source
 from faiss_tq.cli._progress import Progress
 from faiss_tq.cli._task import METRICS, exact_distances
@@ -32,6 +33,7 @@ class Truth:
         self._raw_queries, self._queries = queries, self._scaled(queries)
         self._distances = np.full((len(queries), _KEPT * k), np.inf)
         self._ids = np.full(self._distances.shape, -1)
+        self._graph: GraphQueries | None = None
         seen = 0
         for batch in source.batches():
             progress.show(f"exact neighbours: {seen:,} vectors")
@@ -42,14 +44,20 @@ class Truth:
     def search(self, index: faiss.Index) -> NDArray[np.int64]:
         if self._own_ids is None:
             return np.asarray(index.search(self._raw_queries, self._k)[1])
-        _, found = index.search(self._raw_queries, self._k + 1)
+        if has_graph(index):
+            if self._graph is None or self._graph.index is not index:
+                self._graph = GraphQueries(index, self._own_ids)
+            found = self._graph.search(self._raw_queries, self._k + 1)
+        else:
+            _, found = index.search(self._raw_queries, self._k + 1)
         others_first = np.argsort(found == self._own_ids[:, None], axis=1, kind="stable")
         return np.take_along_axis(found, others_first[:, : self._k], axis=1)
 
     def recall(self, found: NDArray[np.int64]) -> float:
         """Return the share of `found` that is as near as the k-th neighbour."""
         near = np.where(self._distances <= self._radii[:, None], self._ids, -1)
-        hits = np.array([np.isin(row, ids) for row, ids in zip(found, near, strict=True)])
+        pairs = zip(found, near, strict=True)
+        hits = np.array([(row[:, None] == ids).any(axis=1) for row, ids in pairs])
         hits &= found != -1
         # Where all that were kept tie, there may be more, and only the input can tell.
         open_ties = (self._distances[:, -1] <= self._radii)[:, None] & ~hits & (found != -1)

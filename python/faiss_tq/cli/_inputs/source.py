@@ -62,20 +62,20 @@ class Source:
                 f"{self._first} is an index with transforms, and must be the only input"
             )
 
-    def batches(self, limit: int | None = None) -> Iterator[Batch]:
-        """Yield all rows, or the first `limit`, in batches whose size depends only on `d`."""
-        step = batch_rows(self.d)
-        waiting: list[Batch] = []
-        for batch in self._checked_blocks(limit):
-            waiting.append(batch)
-            if sum(len(part.ids) for part in waiting) >= step:
-                joined = _joined(waiting)
-                whole = len(joined.ids) // step * step
-                for start in range(0, whole, step):
-                    yield Batch(joined.vectors[start:][:step], joined.ids[start:][:step])
-                waiting = [Batch(joined.vectors[whole:].copy(), joined.ids[whole:])]
-        if any(len(part.ids) for part in waiting):
-            yield _joined(waiting)
+    def batches(self, first: int | None = None) -> Iterator[Batch]:
+        """Yield all rows, in batches whose size depends only on `d`, after one of `first` rows."""
+        batch, filled = self._empty_batch(first), 0
+        for block in self._checked_blocks(None):
+            vectors, ids = block.vectors, block.ids
+            while count := min(len(ids), len(batch.ids) - filled):
+                batch.vectors[filled : filled + count] = vectors[:count]
+                batch.ids[filled : filled + count] = ids[:count]
+                vectors, ids, filled = vectors[count:], ids[count:], filled + count
+                if filled == len(batch.ids):
+                    yield batch
+                    batch, filled = self._empty_batch(None), 0
+        if filled:
+            yield Batch(batch.vectors[:filled], batch.ids[:filled])
 
     def survey(self, size: int, progress: Progress) -> Sample:
         """Check every row and id, and keep a seeded sample of at most `size` rows."""
@@ -120,6 +120,10 @@ class Source:
             vectors.resize((start + len(batch.vectors), self.d), refcheck=False)
             vectors[start:] = batch.vectors
         return vectors
+
+    def _empty_batch(self, rows: int | None) -> Batch:
+        rows = rows or batch_rows(self.d)
+        return Batch(np.empty((rows, self.d), np.float32), np.empty(rows, np.int64))
 
     def _take(self, chosen: NDArray[np.int64]) -> NDArray[np.float32]:
         vectors, step = np.empty((len(chosen), self.d), np.float32), batch_rows(self.d)
@@ -212,14 +216,6 @@ def _naming(path: Path) -> Iterator[None]:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(f"cannot read {path}: {cause}") from None
-
-
-def _joined(batches: Sequence[Batch]) -> Batch:
-    batches = [batch for batch in batches if len(batch.ids)]
-    if len(batches) == 1:
-        return batches[0]
-    vectors = np.concatenate([batch.vectors for batch in batches])
-    return Batch(vectors, np.concatenate([batch.ids for batch in batches]))
 
 
 def _place(block: Block, i: int, row: int) -> str:
