@@ -6,6 +6,7 @@ from langchain_core.embeddings import DeterministicFakeEmbedding
 
 import faiss_tq
 
+AUTO = "IVFauto,TQ8"
 D = 32
 EMBEDDING = DeterministicFakeEmbedding(size=D)
 TEXTS = [f"note {i}" for i in range(400)]
@@ -25,7 +26,9 @@ def nearest(store, text, **options):
     return store.similarity_search(text, k=1, **options)[0].page_content
 
 
-@pytest.mark.parametrize("factory", ["IVF4,TQ4s", "IVF4,TQ4s_adaptive", "TQ4s", "IVF4,TQ4s,RFlat"])
+@pytest.mark.parametrize(
+    "factory", [AUTO, "IVF4,TQ4s", "IVF4,TQ4s_adaptive", "TQ4s", "IVF4,TQ4s,RFlat"]
+)
 def test_store_adds_searches_saves_and_loads(factory, tmp_path):
     store = filled_store(factory)
     store.save_local(tmp_path)
@@ -47,8 +50,9 @@ def test_marginal_relevance_search_works_with_a_direct_map(factory):
     assert store.max_marginal_relevance_search("note 7")[0].page_content == "note 7"
 
 
-def test_marginal_relevance_search_works_on_the_flat_index():
-    assert filled_store("TQ4s").max_marginal_relevance_search("note 7")[0].page_content == "note 7"
+@pytest.mark.parametrize("factory", [AUTO, "TQ4s"])
+def test_marginal_relevance_search_works_with_nothing_set(factory):
+    assert filled_store(factory).max_marginal_relevance_search("note 7")[0].page_content == "note 7"
 
 
 def test_delete_works_on_the_flat_index():
@@ -58,18 +62,19 @@ def test_delete_works_on_the_flat_index():
     assert [nearest(store, text) for text in TEXTS[4:]] == TEXTS[4:]
 
 
-@pytest.mark.parametrize("factory", ["IVF4,Flat", "IVF4,TQ4s"])
+@pytest.mark.parametrize("factory", [AUTO, "IVF4,Flat", "IVF4,TQ4s"])
 def test_delete_mislabels_an_ivf_index_by_default_as_the_docs_warn(factory):
     store = filled_store(factory)
     store.delete(["note 3"])
     assert nearest(store, "note 7") == "note 8"
 
 
-@pytest.mark.parametrize("factory", ["IVF4,TQ4s", "IVF4,TQ4s_adaptive"])
+@pytest.mark.parametrize("factory", [AUTO, "IVF4,TQ4s", "IVF4,TQ4s_adaptive"])
 def test_delete_works_with_positional_ids(factory, tmp_path):
     store = filled_store(factory)
     store.index.positional_ids = True
-    store.index.make_direct_map()
+    if factory != AUTO:
+        store.index.make_direct_map()
     store.delete(["note 3"])
     store.save_local(tmp_path)
     store = FAISS.load_local(tmp_path, EMBEDDING, allow_dangerous_deserialization=True)
@@ -87,7 +92,7 @@ def test_merge_works_on_the_flat_index():
     assert [nearest(store, text) for text in TEXTS] == TEXTS
 
 
-@pytest.mark.parametrize("factory", ["IVF4,Flat", "IVF4,TQ4s"])
+@pytest.mark.parametrize("factory", [AUTO, "IVF4,Flat", "IVF4,TQ4s"])
 def test_merge_raises_on_any_ivf_index(factory):
     with pytest.raises(TypeError, match="merge_from"):
         filled_store(factory, TEXTS[:200]).merge_from(filled_store(factory, TEXTS[200:]))

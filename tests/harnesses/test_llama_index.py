@@ -33,6 +33,8 @@ def retrieve(index, row):
 @pytest.mark.parametrize(
     ("store_class", "factory"),
     [
+        (FaissVectorStore, "IVFauto,TQ8"),
+        (FaissMapVectorStore, "IDMap2,IVFauto,TQ8"),
         (FaissVectorStore, "IVF4,TQ4s"),
         (FaissVectorStore, "IVF4,TQ4s_adaptive"),
         (FaissVectorStore, "TQ4s"),
@@ -52,8 +54,9 @@ def test_store_adds_searches_saves_and_loads(store_class, factory, tmp_path):
     assert retrieve(loaded, 300)[0][0] == "note 300"
 
 
-def test_the_map_store_deletes_from_the_flat_index():
-    index = filled_index(FaissMapVectorStore, "IDMap2,TQ4s")
+@pytest.mark.parametrize("factory", ["IDMap2,IVFauto,TQ8", "IDMap2,TQ4s"])
+def test_the_map_store_deletes(factory):
+    index = filled_index(FaissMapVectorStore, factory)
     index.delete_nodes(["3"])
     assert retrieve(index, 3)[0][0] != "note 3"
     assert [retrieve(index, row)[0][0] for row in (2, 4, 299)] == ["note 2", "note 4", "note 299"]
