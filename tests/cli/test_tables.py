@@ -307,3 +307,26 @@ def test_a_sample_of_a_stream_is_even_and_keeps_each_vector_with_its_id(tmp_path
     assert (sample.total, len(set(sample.ids))) == (5000, 500)
     np.testing.assert_array_equal(sample.vectors[:, 0], sample.ids)
     assert np.bincount(sample.ids // 1000) == pytest.approx([100] * 5, abs=30)
+
+
+def test_numbers_in_a_text_do_not_hide_that_tabs_are_the_separator(read):
+    frame = WIDE.assign(text=[f"note {i} of 90" for i in ROWS])
+    vectors, ids = read("x.tsv", frame.to_csv(sep="\t", index=False))
+    np.testing.assert_array_equal(vectors, X)
+    np.testing.assert_array_equal(ids, IDS)
+
+
+def test_a_parquet_page_that_fails_its_checksum_is_refused(read, tmp_path):
+    plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    path = tmp_path / "x.parquet"
+    pq.write_table(pa.table({"v": list(X)}), path, write_page_checksum=True, **plain)
+    np.testing.assert_array_equal(read("x.parquet")[0], X)
+    with pytest.raises(ValueError, match="x.parquet: .*checksum"):
+        read("x.parquet", path.read_bytes().replace(X[70].tobytes(), X[71].tobytes()))
+
+
+def test_a_delta_table_is_refused_as_its_parts_may_hold_deleted_rows(read, tmp_path):
+    (tmp_path / "table" / "_delta_log").mkdir(parents=True)
+    LISTS.to_parquet(tmp_path / "table" / "part-0.parquet")
+    with pytest.raises(ValueError, match="it is a Delta table"):
+        read("table")

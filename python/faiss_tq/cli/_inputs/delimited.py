@@ -50,6 +50,10 @@ _Record = tuple[int, list[str]]
 def open_delimited(path: Path, selection: Selection) -> Iterator[Stored]:
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_CHARACTERS))
     trials = [_trial(path, separator) for separator in _SEPARATORS]
+    # A split at white space splits at tabs too, and would add the numbers within texts.
+    count, has_tabs = _typical_count(trials[_SEPARATORS.index("\t")][1])
+    if has_tabs and count > 1:
+        del trials[_SEPARATORS.index(" ")]
     dialect, head = max(trials, key=lambda trial: _typical_count(trial[1]))
     header, rows = _split_head(head)
     width = len(header or ()) or Counter(len(cells) for _, cells in rows).most_common(1)[0][0]

@@ -84,6 +84,10 @@ def is_index(path: Path) -> bool:
 
 def parts(folder: Path) -> list[Path]:
     """Return the Parquet files in and below `folder`, with part 2 before part 10."""
+    if (folder / "_delta_log").is_dir():
+        raise ValueError(
+            "it is a Delta table, whose folder keeps deleted rows too; export it as plain Parquet"
+        )
     found = [
         path
         for path in folder.rglob("*")

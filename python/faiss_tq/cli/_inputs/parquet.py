@@ -35,7 +35,9 @@ def open_parquet(path: Path, selection: Selection) -> Iterator[Stored]:
     pq = import_extra("pyarrow.parquet", "parquet", "Reading a Parquet file")
     try:
         # By default pyarrow reads a whole row group at once, and that may be the whole file.
-        with pq.ParquetFile(path, pre_buffer=False, buffer_size=_BUFFER_BYTES) as file:
+        with pq.ParquetFile(
+            path, pre_buffer=False, buffer_size=_BUFFER_BYTES, page_checksum_verification=True
+        ) as file:
             yield _Table(pa, file).stored(selection) if file.metadata.num_rows else Stored(())
     except pa.ArrowException as error:
         raise ValueError(f"it is cut short, damaged or no Parquet file ({error})") from None
