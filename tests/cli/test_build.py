@@ -39,12 +39,12 @@ def build(cli, monkeypatch):
     return run
 
 
-def true_recall(index, metric="l2", ids=None):
+def true_recall(index, metric="l2", ids=None, queries=QUERIES):
     """The recall on queries that the command never saw."""
     base = X / np.linalg.norm(X, axis=1, keepdims=True) if metric == "cosine" else X
-    scores = QUERIES @ base.T - (metric == "l2") * (base**2).sum(axis=1) / 2
+    scores = queries @ base.T - (metric == "l2") * (base**2).sum(axis=1) / 2
     exact = np.argsort(-scores, axis=1)[:, :10]
-    found = index.search(QUERIES, 10)[1]
+    found = index.search(queries, 10)[1]
     return np.mean(list(map(np.isin, found, exact if ids is None else ids[exact])))
 
 
@@ -254,6 +254,22 @@ def test_only_ivfauto_gets_a_large_first_batch_and_that_is_bounded(
         np.testing.assert_array_equal(index.reconstruct_n(), expected.reconstruct_n())
 
 
+@pytest.mark.parametrize("metric", ["ip", "cosine"])
+def test_own_queries_set_the_recall_that_others_like_them_get(build, cli, metric):
+    np.save("q.npy", QUERIES[:250] + 2)
+    report = build("x.npy", "a.index", "--query-file", "q.npy", "--metric", metric)
+    assert (report["queries"], report["query_file"]) == (250, "q.npy")
+    assert report["recall"] >= 0.95
+    index = faiss.read_index("a.index")
+    assert true_recall(index, metric, queries=QUERIES[250:] + 2) > 0.93
+    np.save("q.npy", QUERIES[:5])
+    assert "needs at least 20" in cli("build", "x.npy", "b.index", "--query-file", "q.npy").err
+
+
+def test_the_summary_explains_why_a_small_index_is_larger_than_its_vectors(build, cli):
+    assert "2,000 exact copies" in cli("build", "x.npy", "a.index").out
+
+
 def test_measuring_a_graph_leaves_its_links_as_they_were(build):
     build("x.npy", "a.index", "--factory", "HNSW8")
     index = faiss.read_index("a.index")
@@ -278,3 +294,6 @@ def test_eval_sweeps_the_target_of_what_build_makes_by_default(build, cli):
     recalls = {point["recall_target"]: point["recall"] for point in report["built"]["points"]}
     assert recalls[saved["settings"]["recall_target"]] == pytest.approx(saved["recall"], abs=0.02)
     assert recalls[0.8] <= recalls[0.99]
+    scope = {}
+    exec(cli("eval", "x.npy", "--index", "a.index", "--recall", 0.8).out.split("\n\n")[-1], scope)
+    assert 0.8 <= scope["index"].recall_target < 0.9

@@ -7,11 +7,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
 
+import faiss
+
 from faiss_tq._convert import lossy_warning
+from faiss_tq._indexes import IndexIVFTQ
 from faiss_tq.cli import _builder, _options, _output, _snippets
 from faiss_tq.cli._errors import Exit
 from faiss_tq.cli._inputs import Source
 from faiss_tq.cli._progress import Progress
+from faiss_tq.cli._task import QUERIES
 
 SUMMARY = "make an index of your vectors that reaches a recall"
 DESCRIPTION = (
@@ -38,9 +42,11 @@ class Report:
     recall: float
     k: int
     queries: int
+    query_file: str | None
     settings: dict[str, float]
     queries_per_second: float
     bytes: int | None
+    held: int
     build_seconds: float
     notes: list[str]
     python: str | None
@@ -62,14 +68,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     start = perf_counter()
-    _output.check(args.out, args.inputs)
+    _output.check(args.out, [*args.inputs, *filter(None, [args.query_file])])
     target = args.recall or _RECALL
     with Progress() as progress:
         source = _options.source(args, with_ids=True)
         _output.check(args.out, source.files)
         normalised = (args.factory or "").removeprefix("IDMap,").startswith("L2norm,")
         metric = _options.metric(args, source, "cosine" if normalised else "l2")
-        built = _builder.build(source, metric, target, args.factory, progress)
+        queries = _options.own_queries(args, source, QUERIES, progress)
+        built = _builder.build(source, metric, target, args.factory, queries, progress)
         write = args.recall is None or built.point.recall >= target
         if write:
             progress.show(f"writing {args.out.name}")
@@ -87,15 +94,22 @@ def run(args: argparse.Namespace) -> int:
         recall=built.point.recall,
         k=built.k,
         queries=built.queries,
+        query_file=args.query_file and args.query_file.name,
         settings={built.parameter: built.point.value} if built.parameter else {},
         queries_per_second=built.point.queries_per_second,
         bytes=args.out.stat().st_size if write else None,
+        held=_held(built.index),
         build_seconds=perf_counter() - start,
         notes=list(_notes(source, built, target)),
         python=_snippets.load(args.out) if write else None,
     )
     print(json.dumps(asdict(report), indent=2) if args.json else "\n".join(_lines(report, source)))
     return Exit.OK if write else Exit.RECALL_NOT_REACHED
+
+
+def _held(index: faiss.Index) -> int:
+    ivf = faiss.try_extract_index_ivf(index)
+    return ivf.health().held if isinstance(ivf, IndexIVFTQ) else 0
 
 
 def _notes(source: Source, built: _builder.Built, target: float) -> Iterator[str]:
@@ -118,14 +132,16 @@ def _lines(r: Report, source: Source) -> Iterator[str]:
     files = f" in {r.files:,} files" if r.files > 1 else ""
     yield f"{source.name}: {r.vectors:,} vectors of dimension {r.d}{files}, {r.metric}"
     yield ""
+    queries = f"queries of {r.query_file}" if r.query_file else "of the vectors"
     rows = {
         "vectors": r.column,
         "ids": r.id_column,
         "index": ", ".join([r.factory, *(f"{name} {value}" for name, value in r.settings.items())]),
-        f"recall@{r.k}": f"{r.recall:.1%} against exact search, on {r.queries:,} of the vectors",
+        f"recall@{r.k}": f"{r.recall:.1%} against exact search, on {r.queries:,} {queries}",
         "speed": f"{r.queries_per_second:,.0f} queries/s in one batch, on one thread",
         "size": r.bytes
         and f"{r.bytes:,} bytes, {r.bytes / r.vectors:,.0f} a vector; float32 takes {4 * r.d:,}",
+        "held": r.held and f"{r.held:,} exact copies, which the size includes; their room is fixed",
     }
     yield from (f"{name:<11}{value}" for name, value in rows.items() if value)
     if r.notes:

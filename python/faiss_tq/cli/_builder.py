@@ -21,6 +21,7 @@ from faiss_tq.cli._truth import Truth
 
 _K = 10
 _MOST_BITS = 8
+_FEWEST_QUERIES = 20
 _SAMPLE_VALUES = 1 << 23
 _SAMPLE_ROWS = range(2000, 20_000)
 # Fewer vectors say too little about the bits, and take next to no room with the most.
@@ -40,9 +41,21 @@ class Built:
 
 
 def build(
-    source: Source, metric: str, recall: float, factory: str | None, progress: Progress
+    source: Source,
+    metric: str,
+    recall: float,
+    factory: str | None,
+    queries: NDArray[np.float32] | None,
+    progress: Progress,
 ) -> Built:
-    """Read `source` once to check it, once for the exact neighbours, and once for each index."""
+    """Read `source` once to check it, once for the exact neighbours, and once for each index.
+
+    Without the user's own `queries`, some of the vectors stand in for them.
+    """
+    if queries is not None and len(queries) < _FEWEST_QUERIES:
+        raise ValueError(
+            f"--query-file has {len(queries)} queries; a recall needs at least {_FEWEST_QUERIES}"
+        )
     factory = factory and _candidates.for_metric(metric, factory)
     # A misspelling fails here, and not after the input has been read.
     trial = _empty(source, metric, factory or _automatic(metric, _MOST_BITS))
@@ -53,9 +66,10 @@ def build(
     chosen = np.random.default_rng(0).permutation(len(sample.ids))[:QUERIES]
     total = sample.total
     k = max(1, min(_K, total - 1))
-    own_ids = sample.ids[chosen] if total > 1 else None
+    own_ids = sample.ids[chosen] if total > 1 and queries is None else None
+    asked = sample.vectors[chosen] if queries is None else queries
     exact_metric = "cosine" if _candidates.starts_with_l2norm(trial) else metric
-    truth = Truth(source, sample.vectors[chosen], own_ids, exact_metric, k, progress)
+    truth = Truth(source, asked, own_ids, exact_metric, k, progress)
 
     def finish(index: faiss.Index, spelling: str) -> Built:
         with warnings.catch_warnings():
@@ -65,17 +79,17 @@ def build(
             dial = dial_of(index, k, recall)
             if dial.name == "recall_target":
                 progress.show(f"{spelling}: calibrating")
-                dial.owner.calibrate()
+                dial.owner.calibrate(None if queries is None else _transformed(queries, index))
             point = Sweep(index, spelling, dial, truth, 1, progress).reach(recall)
         spelling = spelled_for(spelling, source.d, (), source.origin.ids is not None)
         index = behind(source.origin.transforms, index)
-        return Built(index, spelling, dial.name, point, k, len(chosen))
+        return Built(index, spelling, dial.name, point, k, len(asked))
 
     if factory:
         _train(trial, factory, sample.vectors, progress)
         del sample
         return finish(trial, factory)
-    least = _least_bits(sample.vectors, metric, recall, progress)
+    least = _least_bits(sample.vectors, queries, metric, recall, progress)
     del sample
     for bits in range(least, _MOST_BITS):
         built = finish(_empty(source, metric, _automatic(metric, bits)), _automatic(metric, bits))
@@ -123,14 +137,29 @@ def _fill(index: faiss.Index, source: Source, label: str, total: int, progress: 
         raise ValueError(f"{source.name} changed while it was being read")
 
 
-def _least_bits(sample: NDArray[np.float32], metric: str, recall: float, progress: Progress) -> int:
+def _transformed(queries: NDArray[np.float32], index: faiss.Index) -> NDArray[np.float32]:
+    """Return the queries as they reach the innermost part of `index`."""
+    for part in unwrapped(index):
+        if isinstance(part, faiss.IndexPreTransform):
+            for i in range(part.chain.size()):
+                queries = part.chain.at(i).apply(queries)
+    return queries
+
+
+def _least_bits(
+    sample: NDArray[np.float32],
+    queries: NDArray[np.float32] | None,
+    metric: str,
+    recall: float,
+    progress: Progress,
+) -> int:
     """Return the fewest bits that reach `recall` on `sample`, which this shuffles, in a full scan.
 
     Neighbours lie closer together in the whole input, so that needs at least as many.
     """
     if len(sample) < _LEAST_TO_CHOOSE_BITS:
         return _MOST_BITS
-    task = hold_out(sample, metric, _K, None, progress)
+    task = hold_out(sample, metric, _K, None if queries is None else queries.copy(), progress)
     nlist = _candidates.default_nlist(len(task.base))
     centroids = _candidates.train_centroids(task, nlist)
 

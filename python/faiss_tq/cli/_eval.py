@@ -5,9 +5,6 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
 from faiss_tq._contents import normalises
 from faiss_tq._convert import lossy_warning
 from faiss_tq.cli import _candidates, _existing, _options, _report, _snippets
@@ -16,7 +13,7 @@ from faiss_tq.cli._errors import Exit
 from faiss_tq.cli._inputs import RepeatedIdError, Selection, Source, is_index
 from faiss_tq.cli._options import fraction, positive
 from faiss_tq.cli._progress import Progress
-from faiss_tq.cli._task import QUERIES, check_magnitude, hold_out
+from faiss_tq.cli._task import QUERIES, hold_out
 
 SUMMARY = "measure recall, speed and size on your own vectors"
 DESCRIPTION = (
@@ -66,8 +63,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"queries to use (default: {QUERIES}, and at most a tenth if they are held out)",
     )
-    add("--query-file", type=Path, metavar="FILE", help="your own queries, in any of the formats")
-    add("--query-column", metavar="NAME", help="as --column, for the file of queries")
     add("--index", type=Path, metavar="FILE", help="measure only this index, which holds VECTORS")
     add("--threads", type=positive, default=1, metavar="N", help="search threads (default: 1)")
     _report.add_arguments(parser)
@@ -88,8 +83,6 @@ def _check(args: argparse.Namespace) -> None:
     _report.check(args)
     if args.threads > (cpus := os.cpu_count() or 1):
         raise ValueError(f"--threads is {args.threads}; this machine has {cpus} CPUs")
-    if args.query_column and not args.query_file:
-        raise ValueError("--query-column needs --query-file")
     for name in ("codes", "nlist", "size") if args.index else ():
         if getattr(args, name):
             raise ValueError(f"--{name} does not go with --index, which is measured as it is")
@@ -101,7 +94,7 @@ def _compare(args: argparse.Namespace, progress: Progress) -> Comparison:
     metric = _options.metric(args, source)
     if transforms and normalises(transforms[-1]):
         metric = args.metric or "cosine"
-    queries = _own_queries(args, source, progress)
+    queries = _options.own_queries(args, source, args.queries or QUERIES, progress)
     vectors, total = source.sample(args.size or _SIZE, progress)
     plan = _plan(args, len(vectors), source.d, metric)
     task = hold_out(vectors, metric, args.k, args.queries if queries is None else queries, progress)
@@ -143,7 +136,7 @@ def _measure_one(args: argparse.Namespace, progress: Progress) -> Comparison:
     if not all(map(normalises, source.origin.transforms)):
         raise ValueError(f"{source.name} holds transformed vectors; give the original ones")
     metric = args.metric or _existing.metric_of(index, args.index)
-    queries = _own_queries(args, source, progress)
+    queries = _options.own_queries(args, source, args.queries or QUERIES, progress)
     plan = Plan((), 0, args.nprobe, args.recall, args.threads)
     asked = (args.queries or QUERIES) if queries is None else queries
     built = _existing.measure(index, args.index, source, asked, metric, args.k, plan, progress)
@@ -162,27 +155,6 @@ def _measure_one(args: argparse.Namespace, progress: Progress) -> Comparison:
         notes=[*_notes(source), *built.notes],
         python=_snippets.load(args.index, built.curve.parameter, point.value) if point else None,
     )
-
-
-def _own_queries(
-    args: argparse.Namespace, source: Source, progress: Progress
-) -> NDArray[np.float32] | None:
-    if args.query_file is None:
-        return None
-    selection = Selection(args.query_column, usual="test", flag="--query-column")
-    queries, _ = Source([args.query_file], selection).sample(args.queries or QUERIES, progress)
-    transforms = source.origin.transforms
-    if queries.shape[1] != (d := transforms[0].d_in if transforms else source.d):
-        raise ValueError(
-            f"{args.query_file} has dimension {queries.shape[1]}, and {source.name} has {d}"
-        )
-    try:
-        check_magnitude(queries)
-    except ValueError as error:
-        raise ValueError(f"in {args.query_file}, {error}") from None
-    for transform in transforms:
-        queries = transform.apply(queries)
-    return queries
 
 
 def _notes(source: Source) -> list[str]:

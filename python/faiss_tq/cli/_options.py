@@ -1,11 +1,15 @@
-"""The options that `build` and `eval` share: which vectors, by which metric."""
+"""The options that `build` and `eval` share: which vectors and queries, by which metric."""
 
 import argparse
 import math
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from faiss_tq.cli._inputs import EXTENSIONS, Selection, Source
-from faiss_tq.cli._task import METRICS
+from faiss_tq.cli._progress import Progress
+from faiss_tq.cli._task import METRICS, check_magnitude
 
 _HDF5_DISTANCES = {"euclidean": "l2", "angular": "cosine", "dot": "ip"}
 
@@ -32,12 +36,38 @@ def add_arguments(parser: argparse.ArgumentParser, metavar: str) -> None:
         help="the column or array of the vectors, or their coordinates as FIRST..LAST or A,B,C",
     )
     add("--id-column", metavar="NAME", help="the column or array of the ids, or none")
+    add("--query-file", type=Path, metavar="FILE", help="your own queries, in any of the formats")
+    add("--query-column", metavar="NAME", help="as --column, for the file of queries")
 
 
 def source(args: argparse.Namespace, with_ids: bool) -> Source:
     if (args.id_column or "").lower() == "none":
         return Source(args.inputs, Selection(args.column))
     return Source(args.inputs, Selection(args.column, args.id_column, with_ids))
+
+
+def own_queries(
+    args: argparse.Namespace, source: Source, most: int, progress: Progress
+) -> NDArray[np.float32] | None:
+    """Return a sample of --query-file, after the transforms that the source's vectors have had."""
+    if args.query_column and not args.query_file:
+        raise ValueError("--query-column needs --query-file")
+    if args.query_file is None:
+        return None
+    selection = Selection(args.query_column, usual="test", flag="--query-column")
+    queries, _ = Source([args.query_file], selection).sample(most, progress)
+    transforms = source.origin.transforms
+    if queries.shape[1] != (d := transforms[0].d_in if transforms else source.d):
+        raise ValueError(
+            f"{args.query_file} has dimension {queries.shape[1]}, and {source.name} has {d}"
+        )
+    try:
+        check_magnitude(queries)
+    except ValueError as error:
+        raise ValueError(f"in {args.query_file}, {error}") from None
+    for transform in transforms:
+        queries = transform.apply(queries)
+    return queries
 
 
 def metric(args: argparse.Namespace, source: Source, default: str = "l2") -> str:

@@ -32,7 +32,7 @@ def make(
         reading,
         f'index = faiss.index_factory({d}, "{factory}", faiss.{constant})',
         "index.train(vectors)",
-        "index.add(vectors)",
+        "index.add(vectors)  # ids are row numbers; `faiss-tq build` keeps those of a file",
         f"faiss.extract_index_ivf(index).nprobe = {nprobe}",
     ]
     if k_factor is not None:
