@@ -19,6 +19,7 @@ Draft::Draft(
     : partition(drafted),
       before(drafted.all_centroids()),
       release(releases),
+      places_held(releases || plan.new_lists > 0),
       centres(drafted.codec),
       codec_(drafted.codec),
       policy_(policy),

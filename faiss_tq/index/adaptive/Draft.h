@@ -31,6 +31,7 @@ struct Draft {
     const Partition& partition;
     const std::shared_ptr<const Centroids> before;
     const bool release;
+    const bool places_held; ///< all held vectors choose their cells again
     std::vector<Cell> cells;
     Points centres; ///< rotated, one for each cell
 

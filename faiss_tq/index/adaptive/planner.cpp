@@ -26,7 +26,7 @@ class Planner {
         const size_t each = std::clamp(
                 size_t(policy_.new_share * plan_.fair_share), policy_.smallest_new,
                 policy_.largest_new);
-        plan_.new_lists = std::min(census_.released / each, census_.target);
+        plan_.new_lists = std::min(census_.waiting / each, census_.target);
         drop_small_lists();
         fit_changed_lists();
         plan_.follows = true;

@@ -64,9 +64,9 @@ struct ListCounts {
 
 struct Census {
     std::vector<ListCounts> lists;
-    size_t target = 1;   ///< the number of lists to aim at
-    size_t changes = 0;  ///< since the last upkeep
-    size_t released = 0; ///< held vectors that wait for lists, and are now to be encoded
+    size_t target = 1;  ///< the number of lists to aim at
+    size_t changes = 0; ///< since the last upkeep
+    size_t waiting = 0; ///< held vectors, if they are to get lists now
 };
 
 /// Each list is named at most once. All of their vectors choose their lists again.

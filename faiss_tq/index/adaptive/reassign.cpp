@@ -207,7 +207,7 @@ std::vector<Departures> find_departures(Draft& draft) {
     const size_t nlist = draft.partition.index.nlist;
     std::vector<Departures> departures(nlist);
     auto is_sorted = [](const Draft::Cell& cell) { return cell.sorted; };
-    if (!draft.release && std::none_of(draft.cells.begin(), draft.cells.end(), is_sorted)) {
+    if (!draft.places_held && std::none_of(draft.cells.begin(), draft.cells.end(), is_sorted)) {
         return departures;
     }
     std::vector<std::vector<Loss>> losses(nlist);
@@ -216,7 +216,7 @@ std::vector<Departures> find_departures(Draft& draft) {
         for (size_t list_no = first; list_no < first + count; list_no++) {
             if (draft.cells[list_no].sorted) {
                 reassigner.place_all(list_no, departures[list_no], losses[list_no]);
-            } else if (draft.release) {
+            } else if (draft.places_held) {
                 reassigner.place_held(list_no, departures[list_no], losses[list_no]);
             }
         }

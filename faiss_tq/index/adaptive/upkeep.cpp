@@ -22,8 +22,6 @@ constexpr float kMisfit = 1.5f;
 // Where residuals are nearly as long as their vectors, none can be that large. Then this many times
 // is enough, if the anchor leaves this share of the vector.
 constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
-// Fewer held vectors are not worth new cells.
-constexpr size_t kFewHeld = 1024;
 // What held vectors may add to the imbalance factor.
 constexpr double kPileUp = 0.15;
 
@@ -41,11 +39,11 @@ void replace_lists(Partition& partition, std::vector<float> centroids) {
     partition.commit(std::move(empty));
 }
 
-// Changes between two chances of an upkeep. A quarter of the room for copies at most, so that all
-// of an interval's arrivals can be held.
+// Changes between two chances of an upkeep, all of which may land in one list. A quarter of the
+// room for copies at most, so that all of an interval's arrivals can be held.
 size_t interval(const Partition& partition) {
     return std::clamp<size_t>(
-            size_t(partition.index.ntotal) / 4, 256, held_capacity(partition.codec.layout) / 4);
+            size_t(partition.index.ntotal) / 12, 256, held_capacity(partition.codec.layout) / 4);
 }
 
 // Inflows are a moving average over about the last tenth of the index.
@@ -92,7 +90,9 @@ void run_upkeep(Partition& partition, bool release) {
     std::vector<CellState> cells =
             with_arrivals_counted(partition.cells(), size_t(partition.index.ntotal));
     Census census = census_of(partition, cells);
-    census.released = release && !partition.tally().holds_all_exactly ? partition.held().size() : 0;
+    if (!partition.tally().holds_all_exactly && (release || held_pile_up(partition))) {
+        census.waiting = partition.held().size();
+    }
     const Policy policy;
     partition.commit(
             reassign({partition, std::move(cells), plan_upkeep(census, policy), policy, release}));
@@ -198,7 +198,7 @@ bool run_upkeep_if_due(Partition& partition, bool paced) {
     // Misfits get cells when they are about to run out of room, or are a good part of a small
     // index.
     const size_t held = partition.held().size();
-    const bool many = held > std::max(kFewHeld, size_t(partition.index.ntotal) / 3);
+    const bool many = held > std::max<size_t>(1024, size_t(partition.index.ntotal) / 3);
     const bool release =
             held + capacity / 4 > capacity || (many && !partition.tally().holds_all_exactly);
     // Each upkeep touches every centroid, so a large index lets some chances pass.
@@ -206,8 +206,7 @@ bool run_upkeep_if_due(Partition& partition, bool paced) {
     if (changes < steps * step && !(release && (!paced || changes % step == 0))) {
         return false;
     }
-    const bool waiting = held > kFewHeld && !partition.tally().holds_all_exactly;
-    run_upkeep(partition, release || (waiting && held_pile_up(partition)));
+    run_upkeep(partition, release);
     return true;
 }
 
