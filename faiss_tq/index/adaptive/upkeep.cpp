@@ -153,7 +153,9 @@ bool found_lists(Partition& partition, size_t n, const float* x) {
         n < held_capacity(partition.codec.layout) / 4) {
         return false;
     }
-    replace_lists(partition, fast_kmeans({}, partition.codec, auto_nlist(n), n, x));
+    faiss::ClusteringParameters cp;
+    cp.max_points_per_centroid = 128; // more gain little, and k-means holds a copy of them
+    replace_lists(partition, fast_kmeans(cp, partition.codec, auto_nlist(n), n, x));
     return_freed_memory(n * partition.codec.layout.d * sizeof(float));
     Replacement opened;
     opened.cells = cells_at_centroids(partition);
