@@ -70,6 +70,50 @@ def test_nprobe_reaches_the_shards_and_short_results_are_padded(client):
     assert found[N:].tolist() == [-1] * 5
 
 
+def test_shards_of_an_ivfauto_reach_their_recall_target(client):
+    x, queries = np.split(np.random.default_rng(1).normal(size=(N + 300, D)).astype("f4"), [N])
+    truth = IDS[faiss.knn(queries, x, 10)[1]]
+    with ShardedIndex(client, faiss.index_factory(D, "IVFauto,TQ8")) as sharded:
+        sharded.add_with_ids(x, IDS)
+        assert sharded.recall_target == 0.95
+        assert overlap(sharded.search(queries, 10)[1], truth) >= 0.94
+        sharded.recall_target = 0.5
+        found = sharded.search(queries, 10)[1]
+        assert 0.49 <= overlap(found, truth) < 0.7
+        with pytest.warns(UserWarning, match="recall_target"):
+            sharded.nprobe = 1000
+        np.testing.assert_array_equal(sharded.search(queries, 10)[1], found)
+        with pytest.raises(RuntimeError, match="recall_target"):
+            sharded.recall_target = 1
+        assert sharded.recall_target == 0.5
+
+
+@pytest.mark.parametrize("spelling", ["IVFauto,TQ8", "RR32,IVFauto,TQ8"])
+def test_a_sample_of_queries_calibrates_the_shards_and_is_saved(client, spelling, tmp_path):
+    # These lie between the clusters, where neighbours are spread over many lists.
+    sample, queries = np.split(np.random.default_rng(1).normal(size=(800, D)).astype("f4"), 2)
+    truth = IDS[faiss.knn(queries, X, 10)[1]]
+    index = faiss.index_factory(D, spelling)
+    index.train(X[:100])
+    with filled(client, index) as sharded:
+        sharded.recall_target = 0.9
+        assert overlap(sharded.search(queries, 10)[1], truth) < 0.8
+        with pytest.raises(ValueError, match="dimension 32"):
+            sharded.calibrate(sample[:, :5])
+        sharded.calibrate(sample)
+        expected = sharded.search(queries, 10)
+        assert overlap(expected[1], truth) >= 0.89
+        sharded.save(tmp_path)
+    with ShardedIndex.load(client, tmp_path) as loaded:
+        assert loaded.recall_target == 0.9
+        np.testing.assert_array_equal(loaded.search(queries, 10), expected)
+        loaded.remove_ids(IDS)
+        loaded.add_with_ids(X, IDS)
+        assert overlap(loaded.search(queries, 10)[1], truth) >= 0.89
+        loaded.calibrate()
+        assert overlap(loaded.search(queries, 10)[1], truth) < 0.8
+
+
 @pytest.mark.parametrize("lazy_ids", [False, True])
 def test_a_dask_array_is_made_on_the_workers_alone(client, lazy_ids):
     here = threading.get_ident()

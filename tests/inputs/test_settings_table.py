@@ -14,6 +14,7 @@ CHANGED = {
     "fit_scale": False,
     "refresh_every": 1000,
     "positional_ids": True,
+    "recall_target": 0.9,
 }
 
 
@@ -25,7 +26,9 @@ def test_a_setting_is_an_attribute_and_a_parameter_and_is_saved(name, scope, def
     loaded = faiss.deserialize_index(faiss.serialize_index(wrapped))
     value = getattr(faiss.extract_index_ivf(loaded), name)
     assert value == CHANGED[name] and type(value) is type(CHANGED[name])
-    assert hasattr(faiss_tq.SearchParametersIVFTQ, name) == (scope == "search")
+    assert hasattr(faiss_tq.SearchParametersIVFTQ, name) == (
+        scope == "search" or name == "recall_target"
+    )
     assert hasattr(faiss_tq.IndexTQ, name) == (scope != "ivf")
 
 

@@ -99,7 +99,8 @@ def test_the_attribute_works_from_the_codes_and_can_be_undone(spelling):
     assert recall(index, X, QUERIES) == pytest.approx(as_built, abs=0.02)
     assert saved(index)[4] == 2
     index.spill = 1
-    assert saved(index) == before and before[4] == 1
+    assert saved(index) == before
+    assert before[4] == (2 if index.adaptive else 1)  # Migrants need version 2 as well.
 
 
 def test_an_interrupted_change_of_spill_changes_nothing():
@@ -197,7 +198,7 @@ def test_what_has_no_room_for_guests_is_refused_by_name():
 
 def test_a_guest_without_a_home_is_reported_whether_the_file_is_read_or_mapped(tmp_path):
     sections = container.take_apart(saved(build("IVF2,TQ1_spill2", X[:100])))
-    homes = sections[-3][1]
+    homes = dict(sections)["IDS."]  # The last are those of the guests.
     homes[:] = struct.pack("<I", 2**31) * (len(homes) // 4)
     (tmp_path / "index").write_bytes(container.seal(sections, version=2))
     with pytest.raises(RuntimeError, match="a guest refers to no entry"):
