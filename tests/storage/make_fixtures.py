@@ -1,14 +1,15 @@
-"""Write the frozen files of the present format version: python tests/storage/make_fixtures.py
+"""Write the frozen files of a format version: python tests/storage/make_fixtures.py VERSION
 
 The files of a released version are never written again.
 """
 
+import argparse
 import struct
 from pathlib import Path
 
 import faiss
 import numpy as np
-from storage_cases import IP, L2, D, build, saved, vectors
+from storage_cases import IP, L2, D, build, drifted, saved, vectors
 
 FOLDER = Path(__file__).parent / "fixtures"
 
@@ -37,23 +38,71 @@ def adaptive():
     return index, np.arange(420)
 
 
-def all_cases():
-    """Yield a name, an index and the ids that it can reconstruct."""
-    yield "flat", build("TQ3s", n=300), np.arange(300)
-    yield "ivf_l2", *ivf("IVF2,TQ4s", L2)
-    yield "ivf_ip", *ivf("IVF3,TQ4", IP)
-    yield "adaptive", *adaptive()
-    nested = build("IDMap2,L2norm,IVF4,TQ1,Refine(TQ8)", IP, n=200)
-    yield "nested", nested, faiss.vector_to_array(nested.id_map)
+def nested():
+    index = build("IDMap2,L2norm,IVF4,TQ1,Refine(TQ8)", IP, n=200)
+    return index, faiss.vector_to_array(index.id_map)
+
+
+def migrants():
+    index = drifted("IVF4,TQ4s_adaptive", L2, each=150)
+    index.nprobe = 2
+    index.make_direct_map()
+    return index, np.arange(index.ntotal)
+
+
+def auto():
+    index = faiss.index_factory(D, "IVFauto,TQ8", IP)
+    index.make_direct_map()
+    index.add(vectors(300))
+    index.refresh()  # Lets the exact copies go.
+    index.recall_target = 0.8
+    index.calibrate(vectors(24, seed=3))
+    return index, np.arange(300)
+
+
+def positional():
+    index = faiss.index_factory(D, "IVF3,TQ2")
+    index.positional_ids = True
+    index.train(vectors(200))
+    index.nprobe = 2
+    index.add(vectors(200))
+    index.remove_ids(np.arange(0, 200, 4))
+    index.make_direct_map()
+    return index, np.arange(150)
+
+
+CASES = {
+    1: {
+        "flat": lambda: (build("TQ3s", n=300), np.arange(300)),
+        "ivf_l2": lambda: ivf("IVF2,TQ4s", L2),
+        "ivf_ip": lambda: ivf("IVF3,TQ4", IP),
+        "adaptive": adaptive,
+        "nested": nested,
+    },
+    2: {
+        "spilled": lambda: ivf("IVF6,TQ4_spill2", L2),
+        "migrants": migrants,
+        "auto": auto,
+        "positional": positional,
+    },
+}
+"""By version and name, what makes an index and the ids that it can reconstruct."""
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("version", type=int, choices=CASES)
+    version = parser.parse_args().version
+    folder = FOLDER / f"v{version}"
+    if folder.exists():
+        parser.error(f"{folder} exists; if its version is not released yet, delete it first")
+    cases = {name: make() for name, make in CASES[version].items()}
+    for name, (index, _) in cases.items():
+        assert struct.unpack_from("<I", saved(index), 4) == (version,), f"{name}: another version"
+    folder.mkdir(parents=True)
     queries = vectors(8, seed=1)
-    for name, index, ids in all_cases():
-        data = saved(index)
-        folder = FOLDER / f"v{struct.unpack_from('<I', data, 4)[0]}"
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"{name}.index").write_bytes(data)
+    for name, (index, ids) in cases.items():
+        (folder / f"{name}.index").write_bytes(saved(index))
         distances, labels = index.search(queries, 5)
         ids = ids[::-15]
         np.savez(

@@ -33,6 +33,16 @@ def build(description, metric=L2, n=1500, d=D):
     return index
 
 
+def drifted(description, metric, each=400):
+    """An adaptive index with migrants, retired anchors and exact copies."""
+    index = faiss.index_factory(D, description, metric)
+    index.train(vectors(200))
+    for step in range(4):
+        index.add(vectors(each, seed=step) + np.float32(0.25 * step))
+    index.add(5 * vectors(20, seed=9))
+    return index
+
+
 def saved(index):
     return faiss.serialize_index(index).tobytes()
 

@@ -7,7 +7,9 @@ import container
 import faiss
 import numpy as np
 import pytest
-from storage_cases import IP, L2, D, build, saved, vectors
+from storage_cases import IP, L2, D, build, drifted, saved, vectors
+
+import faiss_tq
 
 SCALARS = [("norm", "<f4"), ("along", "<f2"), ("gain", "<u2")]
 CELL = [("spread", "<f4"), ("inflow", "<f4")]
@@ -162,16 +164,6 @@ def parsed(index):
     return File(saved(index), None if ivf is None else ivf.quantizer.reconstruct_n(0, ivf.nlist))
 
 
-def drifted(description, metric):
-    """An adaptive index with migrants, retired anchors and exact copies."""
-    index = faiss.index_factory(D, description, metric)
-    index.train(vectors(200))
-    for step in range(4):
-        index.add(vectors(400, seed=step) + np.float32(0.25 * step))
-    index.add(5 * vectors(20, seed=9))
-    return index
-
-
 @pytest.mark.parametrize(
     ("description", "metric", "d"),
     [("TQ1", L2, 3), ("TQ2s", IP, 32), ("IVF3,TQ4s", L2, 20), ("IVF3,TQ3", IP, 45)],
@@ -238,3 +230,30 @@ def test_each_documented_need_alone_gives_version_2(description, settings, more)
 def test_an_adaptive_index_without_migrants_is_of_version_1():
     file = parsed(build("IVF8,TQ4s_adaptive"))
     assert file.version == 1 and file.tags[-3:] == ["CELL", "HELD", "END."]
+
+
+def test_documented_calibration_holds_the_recall_that_health_reports():
+    index, queries = build("IVF8,TQ4"), vectors(50, seed=1)
+    index.recall_target = 0.75
+    index.calibrate(queries)
+    index.remove_ids(np.arange(7))
+    contents = parsed(index).sections["CALI"]
+    target, trials, nlist, changes, credit = struct.unpack_from("<dQQdd", contents)
+    assert (target, trials, nlist, changes, credit) == (0.75, 50, 8, 7, 0)
+    take, means = cursor(contents[40:]), {}
+    for k in 1, 10, 100:
+        weight, squared_weights = take("<f4", 2)
+        sums, squares = take("<f4", 2, 192)
+        assert 1 <= weight == squared_weights <= trials  # None has faded yet.
+        assert np.all(sums**2 / weight <= squares + 1e-3) and np.all(squares <= sums + 1e-3)
+        means[k] = sums / weight
+    assert means[10][-1] == pytest.approx(index.health().recall_ceiling, abs=0.01)
+    assert abs(means[10] - index.health().expected_recall).min() < 0.01
+    assert sorted(take("<f4", 50, D).tolist()) == sorted(queries.tolist())
+    assert 40 + take.position == len(contents)
+
+
+def test_a_calibration_that_only_a_search_asked_for_is_not_saved():
+    index = build("IVF8,TQ4_spill2")
+    index.search(vectors(1), 1, params=faiss_tq.SearchParametersIVFTQ(recall_target=0.5))
+    assert parsed(index).sections["CALI"] == bytes(64)

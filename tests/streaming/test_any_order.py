@@ -3,6 +3,7 @@
 import faiss
 import numpy as np
 import pytest
+from faiss.contrib.inspect_tools import get_invlist
 
 from tests.streaming.clouds import IP, L2, METRICS, D, build, cloud, contents, recall
 
@@ -103,6 +104,28 @@ def test_a_vector_is_encoded_once_however_often_it_moves(code, metric):
     assert index.nlist > 100 and encoded.mean() > 0.5
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_faiss_sees_each_code_against_the_anchor_of_its_list(metric):
+    """So a migrant comes out encoded twice, while the index keeps its first code."""
+    x, query = cloud(6000), cloud(1, seed=1)
+    index = build("IVF4,TQ4s_adaptive", x, metric, trained_on=500)
+    before, lists = faiss.serialize_index(index), index.invlists
+    scanner = index.get_InvertedListScanner(False, None, None)
+    scanner.this.own(True)
+    scanner.set_query(faiss.swig_ptr(query))
+    generic = np.empty(len(x))
+    for list_no in range(index.nlist):
+        scanner.set_list(list_no, 0)
+        for i, code in zip(*get_invlist(lists, list_no), strict=True):
+            generic[i] = scanner.distance_to_code(faiss.swig_ptr(code))
+    index.nprobe = index.nlist
+    (scores,), (ids,) = index.search(query, len(x))
+    exact = ((x - query) ** 2).sum(axis=1) if metric == L2 else x @ query[0]
+    once, twice = (((each - exact[ids]) ** 2).mean() for each in (scores, generic[ids]))
+    assert 1.1 * once < twice < 3 * once
+    np.testing.assert_array_equal(faiss.serialize_index(index), before)
+
+
 @pytest.mark.parametrize("code", ["TQ4s", "TQ4s_spill2"])
 def test_the_size_stays_flat_over_twenty_turns_of_a_window(code):
     size, step = 4000, 500
@@ -145,7 +168,10 @@ def play(seed, n=30_000):
     updated, removed = rng.choice([0, 0.1, 0.25], size=2)
     oldest_leave, sample = rng.random() < 0.5, x[:2000] if rng.random() < 0.5 else None
     index = with_ids(f"IVF{rng.integers(8, 50)},{code}_adaptive", metric, sample)
-    ids, rows = np.arange(0), np.arange(n)  # The live ids, and the row of x that each id stands for.
+    ids, rows = (
+        np.arange(0),
+        np.arange(n),
+    )  # The live ids, and the row of x that each id stands for.
     for arrivals in np.split(np.arange(n), range(batch, n, batch)):
         updates, additions = np.split(arrivals, [min(int(updated * len(arrivals)), len(ids))])
         changed = rng.choice(ids, len(updates), replace=False)
