@@ -11,6 +11,8 @@ import faiss
 import numpy as np
 from storage_cases import IP, L2, D, build, drifted, saved, vectors
 
+import faiss_tq
+
 FOLDER = Path(__file__).parent / "fixtures"
 
 
@@ -89,6 +91,14 @@ CASES = {
 """By version and name, what makes an index and the ids that it can reconstruct."""
 
 
+def answers(index, queries):
+    """How far a target takes a search is no part of the format, so the target is set aside."""
+    if getattr(index, "recall_target", 0) == 0:
+        return index.search(queries, 5)
+    everywhere = faiss_tq.SearchParametersIVFTQ(recall_target=0, nprobe=index.nlist)
+    return index.search(queries, 5, params=everywhere)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("version", type=int, choices=CASES)
@@ -103,7 +113,7 @@ def main():
     queries = vectors(8, seed=1)
     for name, (index, ids) in cases.items():
         (folder / f"{name}.index").write_bytes(saved(index))
-        distances, labels = index.search(queries, 5)
+        distances, labels = answers(index, queries)
         ids = ids[::-15]
         np.savez(
             folder / f"{name}.npz",

@@ -173,6 +173,30 @@ def test_right_checksums_do_not_excuse_wrong_contents(description, field, cause)
         load(container.forge(saved(index), *field))
 
 
+@pytest.mark.parametrize(
+    ("name", "field", "cause"),
+    [
+        ("spilled", ("MORE", 1, "B", 0), "spill is out of range"),
+        ("spilled", ("MORE", 1, "B", 5), "spill is out of range"),
+        ("spilled", ("MORE", 2, "B", 1), "not adaptive"),
+        ("migrants", ("MIGR", 0, "<I", 2**32 - 1), "more migrants than entries"),
+        ("migrants", ("MIGR", 0, "<2I", 1, 2**32 - 1), "no entry"),
+        ("migrants", ("MIGR", 0, "<3I", 1, 0, 2**32 - 1), "no anchor"),
+        ("migrants", ("MIGR", 0, "<3I3xf", 1, 0, 0, np.nan), "scalars"),
+        ("auto", ("CALI", 0, "<d", 1), "recall_target"),
+        ("auto", ("CALI", 0, "<d", np.nan), "recall_target"),
+        ("auto", ("CALI", 24, "<d", np.nan), "calibration is out of range"),
+        ("auto", ("CALI", 40, "<f", 0.5), "calibration is out of range"),
+        ("auto", ("CALI", 48, "<f", -1), "calibration is out of range"),
+        ("auto", ("CALI", -4, "<f", np.inf), "inf"),
+    ],
+)
+def test_nor_do_they_in_the_sections_of_version_2(name, field, cause):
+    data = (Path(__file__).parent / f"fixtures/v2/{name}.index").read_bytes()
+    with pytest.raises(RuntimeError, match=f"inconsistent: .*{cause}"):
+        load(container.forge(data, *field))
+
+
 def test_missing_section_is_named(data):
     sections = [section for section in container.take_apart(data) if section[0] != "HELD"]
     with pytest.raises(RuntimeError, match="where HELD belongs"):

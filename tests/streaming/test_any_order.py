@@ -109,6 +109,7 @@ def test_faiss_sees_each_code_against_the_anchor_of_its_list(metric):
     """So a migrant comes out encoded twice, while the index keeps its first code."""
     x, query = cloud(6000), cloud(1, seed=1)
     index = build("IVF4,TQ4s_adaptive", x, metric, trained_on=500)
+    index.nprobe = index.nlist
     before, lists = faiss.serialize_index(index), index.invlists
     scanner = index.get_InvertedListScanner(False, None, None)
     scanner.this.own(True)
@@ -118,7 +119,6 @@ def test_faiss_sees_each_code_against_the_anchor_of_its_list(metric):
         scanner.set_list(list_no, 0)
         for i, code in zip(*get_invlist(lists, list_no), strict=True):
             generic[i] = scanner.distance_to_code(faiss.swig_ptr(code))
-    index.nprobe = index.nlist
     (scores,), (ids,) = index.search(query, len(x))
     exact = ((x - query) ** 2).sum(axis=1) if metric == L2 else x @ query[0]
     once, twice = (((each - exact[ids]) ** 2).mean() for each in (scores, generic[ids]))
