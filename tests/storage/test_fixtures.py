@@ -74,7 +74,7 @@ def test_frozen_adaptive_file_goes_on_adapting(file, flags):
     before = index.reconstruct_n(0, index.ntotal)
     copies = dict(container.take_apart(saved(index)))["HELD"]
     held = np.frombuffer(copies, [("id", "<i8"), ("vector", "<f4", (index.d,))])["id"]
-    x = np.concatenate([vectors(1500, seed=10 + i) + np.float32(min(i, 3) / 2) for i in range(6)])
+    x = np.concatenate([vectors(1500, seed=10 + i) + np.float32(i / 2) for i in range(6)])
     index.add(x)
     assert index.nlist > 70 and index.health().imbalance < 1.5
     assert saved(index)[4] == 2
