@@ -92,13 +92,13 @@ void Draft::follow_arrivals(size_t list_no) {
     move_centre(list_no, std::move(mean));
 }
 
-// Misfits wait for cells of their own, and must not drag this one along meanwhile: unless they
-// alone would overgrow a list.
+// Misfits wait for cells of their own, and must not drag this one along meanwhile. A
+// centre among unrelated groups lies near the middle of all, and under L2 draws every stranger.
 Group Draft::settled_entries(size_t list_no) const {
     const CodeList& list = partition.own_lists()->lists[list_no];
     Group all = up_to(list.size()), settled;
     const Group held = held_entries(list);
-    if (all_held_ || (!release && float(held.size()) > policy_.overgrown * fair_share_)) {
+    if (all_held_) {
         return all;
     }
     std::set_difference(
