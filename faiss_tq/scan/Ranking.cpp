@@ -10,7 +10,7 @@ namespace faiss_tq {
 
 namespace {
 
-constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
+constexpr float kBelowAllBounds = -std::numeric_limits<float>::infinity();
 constexpr uint32_t kSignBit = 1u << 31;
 // Bounds are noisy, so this many centres stay in the running for each rank that may yet be wanted.
 constexpr size_t kKeptPerRank = 3;
@@ -60,7 +60,7 @@ void Ranking::start(
     most_ = depth.most;
     keys_.clear();
     settled_ = 0;
-    scored_up_to_ = kBelowAll;
+    scored_up_to_ = kBelowAllBounds;
     settle({bounds, nullptr, centres.size}, depth.first, kAnyCost);
     floor_ = depth.may_stop && settled_ > 0 ? centres.floor(query, (*this)[0].list_no) : 0;
     if (depth.first == depth.most || settled_ == 0) {
@@ -70,7 +70,8 @@ void Ranking::start(
     const float limit = cutoff(bounds, centres.size, kKeptPerRank * most_, minima);
     uint32_t* kept = room_to_pick(centres.size);
     kept_centres_.assign(
-            kept, kept + centres.kernel->select(bounds, centres.size, kBelowAll, limit, kept));
+            kept,
+            kept + centres.kernel->select(bounds, centres.size, kBelowAllBounds, limit, kept));
     kept_bounds_.resize(round_up(kept_centres_.size(), kBlockRows));
     std::transform(
             kept_centres_.begin(), kept_centres_.end(), kept_bounds_.begin(),
