@@ -40,6 +40,7 @@ struct IDSelectorBitmap : IDSelector {
     size_t n;
     const uint8_t* bitmap;
 
+    IDSelectorBitmap(size_t, const uint8_t*);
     bool is_member(idx_t) const final;
 };
 
