@@ -108,6 +108,40 @@ void read_lasting(const faiss::Index& index, Random& random) {
     }
 }
 
+// One turn of a reader with a recall target. Its bitmap passes a few ids, which are then scored
+// wherever they lie, or most, and some of those come and go.
+void read_filtered(const faiss::Index& index, Random& random) {
+    constexpr idx_t k = 5;
+    const auto id = idx_t(random.below(kLasting));
+    std::vector<uint8_t> bits(1000 * (kRounds + 1) / 8);
+    const size_t step = random.coin() ? 2 : 100;
+    for (size_t member = size_t(id) % step; member < 8 * bits.size(); member += step) {
+        bits[member / 8] |= uint8_t(1 << member % 8);
+    }
+    bits[random.below(kLasting / 8)] = 255; // so that k pass at every moment
+    faiss::IDSelectorBitmap bitmap(bits.size(), bits.data());
+    SearchParametersIVFTQ params;
+    params.sel = random.below(4) > 0 ? &bitmap : nullptr;
+    params.recall_target = 0.9;
+    params.cascade_margin = 6;
+
+    const std::vector<float> query = vectors_of(id, 1);
+    float distances[k];
+    idx_t labels[k];
+    index.search(1, query.data(), k, distances, labels, &params);
+    expect(std::set<idx_t>(labels, labels + k).size() == k, "no id comes twice");
+    for (idx_t i = 0; i < k; i++) {
+        expect(labels[i] >= 0, "a target gives a full row");
+        expect(!params.sel || bitmap.is_member(labels[i]), "every result passes the filter");
+        const float exact = gap(query.data(), labels[i]);
+        expect(std::abs(distances[i] - exact) < std::max(0.2f * exact, kNear),
+               "each id keeps its own code");
+    }
+    // Upkeep may leave a vector outside its nearest list, which may be all that a target asks for.
+    expect(labels[0] == id || dynamic_cast<const IndexIVFTQ&>(index).adaptive,
+           "a vector is its own nearest neighbour");
+}
+
 // Each kind of copy is whole, whenever it is taken.
 void save_and_check(const faiss::Index& index, int round) {
     const std::string path = std::filesystem::temp_directory_path() /
@@ -134,7 +168,10 @@ void save_and_check(const faiss::Index& index, int round) {
 // Runs the rounds of each writer on a thread of its own. Three readers never pause until all
 // writers are done, so a starved writer hangs the test; each writer waits in every round for a
 // read to finish, so starved readers do too.
-void race(const faiss::Index& index, const std::vector<std::function<void(int)>>& writers) {
+void race(
+        const faiss::Index& index,
+        const std::vector<std::function<void(int)>>& writers,
+        void (*read)(const faiss::Index&, Random&) = read_lasting) {
     // Relaxed, so that they order nothing that the index should have ordered.
     constexpr auto kRelaxed = std::memory_order_relaxed;
     std::atomic<size_t> writing(writers.size()), reads(0);
@@ -152,7 +189,7 @@ void race(const faiss::Index& index, const std::vector<std::function<void(int)>>
     for (uint64_t seed = 0; seed < 3; seed++) {
         threads.emplace_back([&, seed] {
             for (Random random(seed); writing.load(kRelaxed) > 0; reads.fetch_add(1, kRelaxed)) {
-                attempt([&] { read_lasting(index, random); });
+                attempt([&] { read(index, random); });
             }
         });
     }
@@ -254,6 +291,28 @@ TEST_CASE("an adaptive index serves searches while its upkeep makes lists") {
         index->add(5 * kBatch, vectors_of(kLasting + round * 5 * kBatch, 5 * kBatch).data());
     }});
     CHECK(index->nlist > 2 * lists);
+}
+
+TEST_CASE(
+        "searches with a target and a bitmap calibrate an index and go on during add and remove") {
+    for (const char* description : {"IVF12,TQ7s", "IVF12,TQ7s_spill2_adaptive"}) {
+        INFO(std::string(description));
+        const std::unique_ptr<IndexIVFTQ> index = filled_ivf(description);
+        const Calibration& calibration = Partition::of(*index).calibration;
+        REQUIRE(!calibration.state().curve);
+        auto slide = [&](int round) {
+            const idx_t first = 1000 * (round + 1), n = kBatch / 2;
+            index->add_with_ids(n, vectors_of(first, n).data(), ids_from(first, n).data());
+            expect(index->remove_ids(IdsFrom(first, n / 2)) == n / 2,
+                   "a removal finds all that was added");
+            if (round == kRounds / 2) {
+                index->calibrate(30, vectors_of(0, 30).data());
+            }
+        };
+        race(*index, {slide}, read_filtered);
+        CHECK(index->ntotal == kLasting + kRounds * kBatch / 4);
+        CHECK_MESSAGE(calibration.state().serial > 30, "the writer must have run more trials");
+    }
 }
 
 TEST_CASE("a flat index serves searches during add, remove and save") {

@@ -163,7 +163,7 @@ TEST_CASE("agreement matches the scalar kernel, for every count of blocks and of
     }
 }
 
-TEST_CASE("bounds match the scalar kernel, for every count of rows") {
+TEST_CASE("bounds match the scalar kernel, for every count of rows, with and without picks") {
     Random random(5);
     for (int trial = 0; trial < 2 * int(kPageRows); trial++) {
         const size_t rows = 1 + size_t(trial) % kPageRows, room = round_up(rows, kBlockRows);
@@ -192,6 +192,18 @@ TEST_CASE("bounds match the scalar kernel, for every count of rows") {
         check_against_scalar(trial, call);
         limit = random.coin() ? INFINITY : -INFINITY;
         check_against_scalar(trial, call);
+
+        // With nowhere to write its picks, a kernel picks none and gives the same bounds.
+        auto unpicked = [&](const Kernel& kernel) {
+            const Fenced<float> out(room, trial);
+            REQUIRE(kernel.bounds(
+                            sums, norms + shift, alongs + shift, rows, terms, limit, out, first,
+                            nullptr) == 0);
+            return Output() << out.first(rows);
+        };
+        REQUIRE(bool(
+                unpicked(kScalarKernel).bytes == call(kScalarKernel).bytes.substr(0, 4 * rows)));
+        check_against_scalar(trial, unpicked);
     }
 }
 

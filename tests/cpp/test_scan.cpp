@@ -5,6 +5,7 @@
 #include <set>
 #include <string>
 
+#include <faiss_tq/scan/ChosenScan.h>
 #include <faiss_tq/scan/CodeScorer.h>
 #include <faiss_tq/scan/Scan.h>
 #include <faiss_tq/scan/cutoff.h>
@@ -19,8 +20,18 @@ namespace {
 
 using Answer = std::vector<std::pair<float, int64_t>>;
 
+std::vector<Answer> answers_of(std::vector<Results>& results) {
+    std::vector<Answer> answers(results.size());
+    for (size_t q = 0; q < results.size(); q++) {
+        for (const Hit& hit : results[q].sorted()) {
+            answers[q].push_back({hit.cost, hit.id});
+        }
+    }
+    return answers;
+}
+
 // A random search: its codec, lists, queries and probes. Lists are owned or borrowed, and may hold
-// duplicates, held vectors, guests and ids that the filter refuses.
+// duplicates, held vectors, migrants, guests and ids that the filter refuses.
 struct Problem : Corpus {
     static constexpr size_t kLists = 6;
 
@@ -50,6 +61,9 @@ struct Problem : Corpus {
             lists.emplace_back(pool);
             const bool some_paper = random.coin();
             fill(list_no, random.below(longest[list_no]), some_paper);
+            if (trial % 4 == 2 && list_no > 0) {
+                migrate(list_no);
+            }
             if (random.coin()) {
                 lend(lists.back());
             }
@@ -102,6 +116,23 @@ struct Problem : Corpus {
         }
     }
 
+    // Gives some entries the codes that they would have brought from an earlier list.
+    void migrate(size_t list_no) {
+        const CodeLayout& layout = codec.layout;
+        const SharedAnchor old(anchors[random.below(list_no)].data(), kScalarKernel, padded_d);
+        std::vector<uint8_t> code(layout.code_size), own(layout.of_signs().code_size), guest = own;
+        CodeList& list = lists[list_no];
+        for (size_t i = 0; i < list.size(); i += 1 + random.below(4)) {
+            const float* x = exact(list.id(i));
+            codec.encode(x, old.point(), Scaling::best, code.data());
+            layout.get_signs(code.data(), own.data());
+            codec.encode_signs(x, anchors[list_no].data(), guest.data());
+            layout.set_signs(code.data(), guest.data());
+            list.set(i, list.id(i), code.data());
+            list.set_origin(i, {&old, own.data()});
+        }
+    }
+
     void spill() {
         hosts = kLists;
         const auto pool = std::make_shared<PagePool>(codec.layout.of_signs());
@@ -130,7 +161,10 @@ struct Problem : Corpus {
             Page(codec.layout, pages + page_no * kPageRows * codec.layout.code_size, rows)
                     .copy_from(list.page(page_no), rows);
         }
+        std::unique_ptr<Migrants> migrants;
+        list.swap_migrants(migrants);
         list.borrow(n, pages, ids, 8, file);
+        list.swap_migrants(migrants);
     }
 
     const CodeList& open(size_t list_no) override {
@@ -167,21 +201,26 @@ struct Problem : Corpus {
         if (stats) {
             *stats = counted;
         }
-        std::vector<Answer> answers(n);
-        for (size_t q = 0; q < n; q++) {
-            for (const Hit& hit : results[q].sorted()) {
-                answers[q].push_back({hit.cost, hit.id});
-            }
-        }
-        return answers;
+        return answers_of(results);
     }
 
-    // Scores each probed code by itself, and sorts.
-    Answer brute_force(size_t q) const {
-        const ScanContext context = {codec, kScalarKernel, settings};
-        CodeScorer scorer(context);
-        scorer.set_query(&raw_queries[q * codec.layout.d]);
-        std::vector<uint8_t> code(codec.layout.code_size);
+    std::vector<Answer> scan_chosen(
+            const Kernel& kernel, const std::set<int64_t>& packed, ScanStats& stats) {
+        static const auto scan = std::make_unique<ChosenScan>();
+        std::vector<Place> places;
+        for (const int64_t place : packed) {
+            places.push_back(Place::unpack(place));
+        }
+        std::vector<Results> results(nq);
+        for (Results& each : results) {
+            each.reset(k);
+        }
+        stats += scan->run(
+                {codec, kernel, settings}, *this, places, nq, queries.data(), results.data());
+        return answers_of(results);
+    }
+
+    std::set<int64_t> probed_places(size_t q) const {
         std::set<int64_t> places;
         for (size_t rank = 0; rank < nprobe; rank++) {
             const int64_t list_no = probes[q * nprobe + rank];
@@ -192,12 +231,21 @@ struct Problem : Corpus {
                 places.insert(guest_lists[list_no].id(i));
             }
         }
+        return places;
+    }
+
+    // Scores the code at each packed place by itself, and sorts.
+    Answer brute_force(size_t q, const std::set<int64_t>& places) const {
+        const ScanContext context = {codec, kScalarKernel, settings};
+        CodeScorer scorer(context);
+        scorer.set_query(&raw_queries[q * codec.layout.d]);
+        std::vector<uint8_t> code(codec.layout.code_size);
         Answer all;
         for (const int64_t place : places) {
             const auto [list_no, i] = Place::unpack(place);
             const CodeList& list = lists[list_no];
-            scorer.set_anchor(anchors[list_no].data());
-            list.get(i, code.data());
+            const SharedAnchor* own = list.get_as_made(i, code.data());
+            scorer.set_anchor(own ? own->point() : anchors[list_no].data());
             const float cost =
                     list.scalars(i).held()
                             ? context.exact_cost(&queries[q * padded_d], exact(list.id(i)))
@@ -279,12 +327,77 @@ TEST_CASE("a full scan, or a cascade with a wide margin, ranks as scoring each c
         Problem problem(trial);
         std::vector<Answer> expected;
         for (size_t q = 0; q < problem.nq; q++) {
-            expected.push_back(problem.brute_force(q));
+            expected.push_back(problem.brute_force(q, problem.probed_places(q)));
         }
         problem.settings.cascade_margin = 12;
         REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
         problem.settings.cascade = false;
         REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
+    }
+}
+
+TEST_CASE("a scan of chosen places ranks them as scoring each code does") {
+    ScanStats cascade, full;
+    for (int trial = 0; trial < 32; trial++) {
+        CAPTURE(trial);
+        Problem problem(trial);
+        std::set<int64_t> places;
+        const size_t gap = size_t(2) << trial % 7;
+        for (size_t list_no = 0; list_no < Problem::kLists; list_no++) {
+            const CodeList& list = problem.lists[list_no];
+            for (size_t i = problem.random.below(gap); i < list.size();
+                 i += 1 + problem.random.below(gap)) {
+                if (problem.admits(list.id(i))) {
+                    places.insert(Place::at(list_no, i).packed());
+                }
+            }
+        }
+        std::vector<Answer> expected;
+        for (size_t q = 0; q < problem.nq; q++) {
+            expected.push_back(problem.brute_force(q, places));
+        }
+        problem.settings.cascade_margin = 12;
+        REQUIRE(problem.scan_chosen(active_kernel(), places, cascade) == expected);
+        problem.settings.cascade = false;
+        REQUIRE(problem.scan_chosen(active_kernel(), places, full) == expected);
+    }
+    CHECK(full.rescored == full.codes);
+    CHECK_MESSAGE(cascade.rescored < cascade.codes, "the first pass must drop codes");
+}
+
+TEST_CASE("a taper reaches a rank from that rank's effort on, and not before") {
+    constexpr size_t kRanks = 40;
+    Problem corpus(1);
+    Random random(2);
+    for (int trial = 0; trial < 60; trial++) {
+        // Negative costs are an inner product's. Some tie, and some floors lie above the nearest.
+        const float step = std::ldexp(1.0f, -random.between(0, 9));
+        std::vector<float> costs = {random.bell()};
+        while (costs.size() < kRanks) {
+            costs.push_back(costs.back() + step * float(random.below(4)));
+        }
+        Ranking ranking;
+        ranking.assign(
+                kRanks, std::vector<int64_t>(kRanks).data(), costs.data(),
+                costs[0] - 1 - random.bell());
+        auto ranks_reached = [&](float effort) {
+            const StopRule rule = StopRule::tapered(effort, kRanks);
+            StopRule::Progress progress;
+            size_t rank = 0;
+            while (rank < rule.nprobe && rule.rows(corpus, ranking, rank, {}, progress) > 0) {
+                rank++;
+            }
+            return rank;
+        };
+        for (size_t rank = 0; rank < kRanks; rank++) {
+            INFO("trial ", trial, ", rank ", rank);
+            const float effort = StopRule::effort_for(ranking, rank);
+            REQUIRE(ranks_reached(effort * 1.001f) > rank);
+            // An effort lies a hundredth of a list past an edge that only greater ones cross.
+            REQUIRE(
+                    bool(rank == 0 ||
+                         ranks_reached(effort * (1 - 0.011f / float(rank)) - 0.001f) <= rank));
+        }
     }
 }
 

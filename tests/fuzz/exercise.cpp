@@ -39,6 +39,49 @@ void search(const faiss::Index& index, Random& random) {
     succeeds("search", [&] { index.search(n, queries.data(), k, distances, labels); });
 }
 
+// Under no filter, or one that the index can list and that passes few ids or most, or one that it
+// must ask.
+void search_with_target(const faiss_tq::IndexIVFTQ& index, Random& random) {
+    std::vector<uint8_t> bits(random.below(100));
+    const size_t gap = random.pick<size_t>({1, 4, 200});
+    for (size_t id = 0; id < 8 * bits.size(); id += 1 + random.below(gap)) {
+        bits[id / 8] |= uint8_t(1 << id % 8);
+    }
+    const faiss::idx_t ids[] = {
+            1, 5, 5, -1, faiss::idx_t(50) << 40, faiss::idx_t(random.below(700))};
+    faiss::IDSelectorBitmap bitmap(bits.size(), bits.data());
+    faiss::IDSelectorArray array(std::size(ids), ids);
+    EveryThirdId thirds;
+    faiss_tq::SearchParametersIVFTQ params;
+    params.sel = random.pick<faiss::IDSelector*>({nullptr, &bitmap, &bitmap, &array, &thirds});
+    params.recall_target = random.pick<double>({0.3, 0.9, 0.999});
+
+    const size_t n = 2, k = random.pick<size_t>({1, 10, 150});
+    const std::vector<float> queries = random.vectors(n, index.d);
+    std::vector<float> distances(n * k);
+    std::vector<faiss::idx_t> labels(n * k);
+    const bool searched = succeeds("search with a target", [&] {
+        index.search(n, queries.data(), faiss::idx_t(k), distances.data(), labels.data(), &params);
+    });
+    for (const faiss::idx_t id : labels) {
+        expect(!searched || id == -1 || !params.sel || params.sel->is_member(id),
+               "every result passes the filter");
+    }
+}
+
+// Trials on stored vectors take as long as many other cases, so most are on a few queries.
+void exercise_target(faiss_tq::IndexIVFTQ& index, Random& random) {
+    const bool calibrates = random.one_in(6);
+    if (calibrates) {
+        const size_t n = random.one_in(10) ? random.below(2) : 20;
+        const std::vector<float> queries = random.vectors(n, index.d);
+        succeeds("calibrate", [&] { index.calibrate(faiss::idx_t(n), queries.data()); });
+    }
+    if (calibrates || index.recall_target > 0) {
+        search_with_target(index, random);
+    }
+}
+
 // IndexRefine aborts the process if its refine index cannot reconstruct, as with a stock
 // "Flat,Refine(IVF4,SQ8)". Every leaf after the first lies in a refine index.
 bool refines_on_ivf(const faiss::Index& index) {
@@ -65,6 +108,7 @@ void exercise_leaf(faiss::Index& leaf, Random& random) {
         // Any number of iterations is valid, but takes its time.
         ivf->cp.niter = std::min(ivf->cp.niter, 2);
         ivf->cp.nredo = std::min(ivf->cp.nredo, 1);
+        exercise_target(*ivf, random);
         succeeds("health", [&] { ivf->health(); });
     }
     const size_t n = random.one_in(8) ? 300 : 8;
@@ -79,6 +123,12 @@ void exercise_leaf(faiss::Index& leaf, Random& random) {
         succeeds("update_vectors", [&] { ivf->update_vectors(1, &id, x.data()); });
         if (random.one_in(8)) {
             succeeds("refresh", [&] { ivf->refresh(); });
+        }
+        if (random.one_in(12)) {
+            succeeds("set_spill", [&] { ivf->set_spill(int64_t(1 + random.below(4))); });
+        }
+        if (ivf->recall_target > 0) {
+            search_with_target(*ivf, random);
         }
     }
     search(leaf, random);

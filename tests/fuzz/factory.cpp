@@ -15,12 +15,27 @@ using Words = std::vector<std::string>;
 
 std::string spelling(Random& random) {
     static const Words bits = {"1", "2", "3", "4", "4", "7", "8", "9", "0", "", "04", "-1"};
-    static const Words endings = {"",        "",      "",          "s",
-                                  "s",       "s",     "_adaptive", "s_adaptive",
-                                  "x",       "ss",    "_spill2",   "s_spill4_adaptive",
-                                  "_spill5", "_spill"};
+    static const Words endings = {
+            "",
+            "",
+            "",
+            "s",
+            "s",
+            "s",
+            "_adaptive",
+            "s_adaptive",
+            "x",
+            "ss",
+            "_spill2",
+            "s_spill4_adaptive",
+            "_spill5",
+            "_spill",
+            "_spill-1",
+            "_adaptive_spill3",
+            "_spill99999999999"};
     if (!random.one_in(4)) {
-        return random.pick<std::string>({"TQ1", "TQ3", "TQ4s", "TQ5s"});
+        return random.pick<std::string>({"TQ1", "TQ3", "TQ4s", "TQ5s"}) +
+               (random.one_in(6) ? "_spill" + std::to_string(random.below(6)) : "");
     }
     return "TQ" + (random.one_in(10) ? "99999999999999999999" : random.pick(bits)) +
            random.pick(endings);
@@ -28,9 +43,9 @@ std::string spelling(Random& random) {
 
 std::string tree(Random& random, int depth) {
     static const Words wrappers = {"L2norm,", "IDMap,", "IDMap2,", "PCA4,", "RR,", "Pad16,"};
-    static const Words coarse = {"",        "",      "IVF1,",       "IVF4,",
-                                 "IVF4,",   "IVF0,", "IVF4_HNSW4,", "IVF4(Flat),",
-                                 "IMI2x1,", "HNSW4,"};
+    static const Words coarse = {"",        "",       "IVF1,",       "IVF4,",
+                                 "IVF4,",   "IVF0,",  "IVF4_HNSW4,", "IVF4(Flat),",
+                                 "IMI2x1,", "HNSW4,", "IVFauto,",    "IVFauto,"};
     std::string text = random.one_in(3) ? random.pick(wrappers) : "";
     text += depth < 2 && random.one_in(12) ? "IVF4(" + tree(random, depth + 1) + "),"
                                            : random.pick(coarse);
@@ -42,7 +57,8 @@ std::string tree(Random& random, int depth) {
 }
 
 void garble(std::string& text, Random& random) {
-    static const Words noise = {",", "(", ")", "_", " ", "s", "T", "Q", "TQ4", "\xff", "\n", "%s"};
+    static const Words noise = {",",   "(",    ")",  "_",  " ",    "s",        "T",      "Q",
+                                "TQ4", "\xff", "\n", "%s", "auto", "IVFauto,", "_spill2"};
     const size_t at = random.below(text.size() + 1);
     if (random.one_in(2)) {
         text.insert(at, random.pick(noise));
@@ -82,8 +98,9 @@ bool factory_case(Random& random) {
     expect(faiss_tq::contains_tq(index.get()), "a string with a TQ spelling gives a TQ index");
     expect(index->d == d, "the index has the dimension that was asked for");
     if (d <= 8) {
-        constexpr size_t n = 160;
-        const std::vector<float> x = random.vectors(n, d);
+        // The larger count takes an adaptive index through upkeep.
+        const auto n = faiss::idx_t(random.one_in(8) ? 400 : 160);
+        const std::vector<float> x = random.vectors(size_t(n), d);
         try {
             index->train(n, x.data());
             index->add(n, x.data());

@@ -4,6 +4,8 @@
 #include <cstdio>
 #include <cstdlib>
 
+#include <faiss_tq/index/warning.h>
+
 #include "fuzz.h"
 
 // Sanitizers abort, so that the handler below names the case. No case needs a large allocation.
@@ -51,6 +53,7 @@ int main(int argc, char** argv) {
     }
     std::signal(SIGABRT, fuzz::report);
     std::signal(SIGALRM, fuzz::report);
+    faiss_tq::set_warning_handler(fuzz::describe);
     const size_t first = std::stoull(argv[2]), count = std::stoull(argv[3]);
     size_t accepted = 0;
     for (size_t seed = first; seed < first + count; seed++) {

@@ -3,12 +3,14 @@
 #include <cstdio>
 #include <cstring>
 #include <memory>
+#include <set>
 
 #include <faiss_tq/index/IndexIVFTQ.h>
 #include <faiss_tq/index/factory.h>
 #include <faiss_tq/index/io.h>
 #include <faiss_tq/index/io/SectionReader.h>
 #include <faiss_tq/index/io/SectionWriter.h>
+#include <faiss_tq/index/io/adaptation.h>
 #include <faiss_tq/index/io/crc32c.h>
 #include <faiss_tq/index/tree.h>
 
@@ -27,7 +29,12 @@ struct Section {
 };
 using Sections = std::vector<Section>;
 
-Sections take_apart(const faiss::Index& index) {
+struct File {
+    uint32_t version;
+    Sections sections;
+};
+
+File take_apart(const faiss::Index& index) {
     faiss::VectorIOWriter writer;
     faiss_tq::write_index(&index, &writer);
     faiss::VectorIOReader reader;
@@ -39,26 +46,42 @@ Sections take_apart(const faiss::Index& index) {
     for (io::Tag tag; (tag = in.begin_any()) != io::kEndTag;) {
         sections.push_back({std::string(tag), in.bytes()});
     }
-    return sections;
+    return {in.version(), sections};
 }
 
-Bytes seal(const Sections& sections) {
+Bytes seal(const File& file) {
     faiss::VectorIOWriter writer;
-    io::SectionWriter out(writer);
-    for (const Section& section : sections) {
+    io::SectionWriter out(writer, file.version);
+    for (const Section& section : file.sections) {
         out.record(section.tag, {section.bytes});
     }
     out.finish();
     return writer.data;
 }
 
-std::vector<Sections> make_corpus() {
+// Arrivals that drift away make upkeep split lists and move their anchors.
+void add_until_migrants(faiss_tq::IndexIVFTQ& index, Random& random) {
+    constexpr size_t n = 256;
+    for (int round = 1; !io::has_migrants(faiss_tq::Partition::of(index)); round++) {
+        expect(round <= 10, "upkeep makes migrants");
+        std::vector<float> x = random.vectors(n, index.d);
+        for (size_t i = 0; i < x.size(); i += size_t(index.d)) {
+            x[i] += float(round);
+        }
+        index.add(n, x.data());
+    }
+}
+
+std::vector<File> make_corpus() {
+    enum Extra { kMigrants = 1, kTarget = 2, kQueries = 4, kPositions = 8 };
+    constexpr auto kNoMap = faiss::DirectMap::NoMap;
     struct Recipe {
         const char* description;
         int d;
         size_t n;
         faiss::DirectMap::Type map = faiss::DirectMap::NoMap;
         faiss::MetricType metric = faiss::METRIC_L2;
+        int extras = 0;
     };
     const std::vector<Recipe> recipes = {
             {"TQ1", 1, 40},
@@ -73,12 +96,19 @@ std::vector<Sections> make_corpus() {
             {"IVF4,TQ2_adaptive", 12, 700, faiss::DirectMap::NoMap, faiss::METRIC_INNER_PRODUCT},
             {"IVF4,TQ4s_spill3", 12, 200, faiss::DirectMap::Hashtable},
             {"IVF4,TQ2_spill2_adaptive", 12, 500},
+            {"IVF4,TQ3_adaptive", 12, 100, kNoMap, faiss::METRIC_L2, kMigrants},
+            {"IVF4,TQ4s_spill2_adaptive", 12, 100, faiss::DirectMap::Hashtable,
+             faiss::METRIC_INNER_PRODUCT, kMigrants | kTarget | kQueries},
+            {"IVF8,TQ4s", 12, 100, kNoMap, faiss::METRIC_L2, kTarget},
+            {"IVF8,TQ2_spill2", 12, 200, kNoMap, faiss::METRIC_L2, kTarget | kQueries | kPositions},
+            {"IVFauto,TQ4s", 12, 0, kNoMap, faiss::METRIC_L2, kQueries},
+            {"IVFauto,TQ8", 12, 300, kNoMap, faiss::METRIC_L2, kQueries},
             {"IVF4,TQ4s,RFlat", 12, 200},
             {"IDMap,PCA8,IVF4,TQ2,Refine(TQ8)", 12, 200},
     };
     Random random(0);
-    std::vector<Sections> corpus;
-    for (const auto& [description, d, n, map, metric] : recipes) {
+    std::vector<File> corpus;
+    for (const auto& [description, d, n, map, metric, extras] : recipes) {
         const std::unique_ptr<faiss::Index> index(faiss_tq::index_factory(d, description, metric));
         auto* ivf = const_cast<faiss_tq::IndexIVFTQ*>(
                 dynamic_cast<const faiss_tq::IndexIVFTQ*>(faiss_tq::leaves(index.get())[0]));
@@ -88,6 +118,7 @@ std::vector<Sections> make_corpus() {
         }
         if (ivf != nullptr) {
             ivf->nprobe = 3;
+            ivf->positional_ids = extras & kPositions;
             ivf->set_direct_map_type(map);
         }
         if (map == faiss::DirectMap::Hashtable || description[1] == 'D') {
@@ -100,12 +131,26 @@ std::vector<Sections> make_corpus() {
         } else if (n > 0) {
             index->add(faiss::idx_t(n), x.data());
         }
+        if (extras & kMigrants) {
+            add_until_migrants(*ivf, random);
+        }
+        if (extras & kQueries) {
+            ivf->calibrate(20, random.vectors(20, d).data());
+        }
+        if (extras & kTarget) {
+            ivf->recall_target = 0.9;
+        }
         corpus.push_back(take_apart(*index));
         if (map == faiss::DirectMap::Array) {
             ivf->replace_invlists(nullptr);
             corpus.push_back(take_apart(*index));
         }
     }
+    std::set<uint32_t> versions;
+    for (const File& file : corpus) {
+        versions.insert(file.version);
+    }
+    expect(versions.size() == io::kFormatVersion, "the corpus has every version of the format");
     return corpus;
 }
 
@@ -132,19 +177,25 @@ void mutate_bytes(Bytes& bytes, Random& random) {
     }
 }
 
-void mutate(Sections& sections, const std::vector<Sections>& corpus, Random& random) {
+void mutate(File& file, const std::vector<File>& corpus, Random& random) {
+    if (random.one_in(50)) {
+        file.version = uint32_t(random.below(io::kFormatVersion + 2));
+        describe("version " + std::to_string(file.version));
+        return;
+    }
+    Sections& sections = file.sections;
     const size_t at = random.below(sections.size());
     Section& section = sections[at];
     describe("section " + std::to_string(at) + ", " + section.tag);
     // FAISS parses its own sections, so those are only exchanged for other sound ones.
     if (section.tag == "TREE" || section.tag == "INVL" || random.one_in(6)) {
-        for (const Section& other : random.pick(corpus)) {
+        for (const Section& other : random.pick(corpus).sections) {
             if (other.tag == section.tag && !random.one_in(3)) {
                 section.bytes = other.bytes;
             }
         }
     } else if (random.one_in(20)) {
-        sections.insert(sections.begin() + long(at), random.pick(random.pick(corpus)));
+        sections.insert(sections.begin() + long(at), random.pick(random.pick(corpus).sections));
     } else if (random.one_in(20)) {
         sections.erase(sections.begin() + long(at));
     } else {
@@ -178,11 +229,11 @@ std::unique_ptr<faiss::Index> load(const Bytes& bytes, bool from_file, int flags
 } // namespace
 
 bool reader_case(Random& random) {
-    static const std::vector<Sections> corpus = make_corpus();
-    Sections sections = random.pick(corpus);
+    static const std::vector<File> corpus = make_corpus();
+    File file = random.pick(corpus);
 
     if (random.one_in(8)) {
-        Bytes bytes = seal(sections);
+        Bytes bytes = seal(file);
         expect(io::crc32c(7, bytes.data(), bytes.size()) ==
                        io::crc32c_portable(7, bytes.data(), bytes.size()),
                "every processor gets the same checksum");
@@ -198,11 +249,11 @@ bool reader_case(Random& random) {
     }
 
     for (size_t count = 1 + random.below(3) / 2 + random.below(8) / 7; count > 0; count--) {
-        mutate(sections, corpus, random);
+        mutate(file, corpus, random);
     }
     const bool from_file = random.one_in(2);
     const int flags = random.pick<int>({0, faiss::IO_FLAG_MMAP, faiss::IO_FLAG_MMAP_IFC});
-    const std::unique_ptr<faiss::Index> index = load(seal(sections), from_file, flags * from_file);
+    const std::unique_ptr<faiss::Index> index = load(seal(file), from_file, flags * from_file);
     if (index) {
         exercise(*index, random);
     }
