@@ -114,7 +114,7 @@ void Trials::add(const Trials& others, float scale) {
 
 float Efforts::at(double k) const {
     static_assert(Trials::kLevels[1] == 10 && Trials::kLevels[2] == 100);
-    const double decades = std::log10(std::max(k, 1.0));
+    const double decades = std::log10(std::clamp(k, 1.0, std::numeric_limits<double>::max()));
     const size_t level = std::min(size_t(decades), by_level.size() - 1);
     const double growth =
             level + 1 < by_level.size()
