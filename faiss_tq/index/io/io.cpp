@@ -2,6 +2,7 @@
 #include <faiss_tq/index/io.h>
 
 #include <algorithm>
+#include <optional>
 
 #include <faiss/clone_index.h>
 #include <faiss/impl/FaissException.h>
@@ -10,6 +11,7 @@
 #include <faiss_tq/index/io/AtomicFile.h>
 #include <faiss_tq/index/io/clone.h>
 #include <faiss_tq/index/io/nodes.h>
+#include <faiss_tq/index/io/trees.h>
 #include <faiss_tq/index/tree.h>
 
 namespace faiss_tq {
@@ -74,9 +76,13 @@ faiss::Index* read_stock(io::Source& source, const std::string& magic, int io_fl
 }
 
 void write_container(const faiss::Index& index, faiss::IOWriter& writer, int io_flags) {
-    io::SectionWriter out(writer, io::lowest_version(index));
-    io::write_tree({out, io_flags}, index);
-    out.finish();
+    std::optional<io::SectionWriter> out;
+    // The version depends on what the leaves hold, which a writer may change.
+    io::with_leaves_locked(index, [&] {
+        out.emplace(writer, io::lowest_version(index));
+        io::write_locked_tree({*out, io_flags}, index);
+    });
+    out->finish();
 }
 
 faiss::Index* read_container(io::Source& source, int io_flags) {

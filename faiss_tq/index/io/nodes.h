@@ -29,11 +29,13 @@ struct Loading {
     bool beside_mapped_stock = false;
 };
 
-/// The lowest version of the format that can hold a tree.
+/// The lowest version of the format that can hold a tree, whose leaves the caller has locked.
 uint32_t lowest_version(const faiss::Index& root, int depth = 0);
 
 /// Keeps writers out of the tree's TQ leaves meanwhile. The tree need not have any.
 void write_tree(const Saving& saving, const faiss::Index& root);
+/// The same, for a caller that is inside `with_leaves_locked`.
+void write_locked_tree(const Saving& saving, const faiss::Index& root);
 std::unique_ptr<faiss::Index> read_tree(Loading loading);
 
 /// One IndexTQ or IndexIVFTQ, which the caller has locked.

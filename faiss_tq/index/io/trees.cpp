@@ -129,6 +129,10 @@ void with_leaves_locked(const faiss::Index& root, const std::function<void()>& w
 }
 
 void write_tree(const Saving& saving, const faiss::Index& root) {
+    with_leaves_locked(root, [&] { write_locked_tree(saving, root); });
+}
+
+void write_locked_tree(const Saving& saving, const faiss::Index& root) {
     require(saving.depth <= kDeepestQuantizer, kTooDeep);
     if (saving.self_contained && !root.is_trained) {
         // A clone replaces its quantizer, and FAISS cannot read every untrained one that it writes.
@@ -137,7 +141,6 @@ void write_tree(const Saving& saving, const faiss::Index& root) {
         return write_tree(saving, *empty);
     }
     const std::vector<const faiss::Index*> all = leaves(&root);
-    const auto locks = lock_leaves(all);
     check_tree(root);
 
     std::vector<std::unique_ptr<faiss::Index>> stand_ins;
