@@ -66,7 +66,7 @@ void add_until_migrants(faiss_tq::IndexIVFTQ& index, Random& random) {
         expect(round <= 10, "upkeep makes migrants");
         std::vector<float> x = random.vectors(n, index.d);
         for (size_t i = 0; i < x.size(); i += size_t(index.d)) {
-            x[i] += float(round);
+            x[i] += float(round) / 4;
         }
         index.add(n, x.data());
     }
@@ -113,7 +113,8 @@ std::vector<File> make_corpus() {
         auto* ivf = const_cast<faiss_tq::IndexIVFTQ*>(
                 dynamic_cast<const faiss_tq::IndexIVFTQ*>(faiss_tq::leaves(index.get())[0]));
         const std::vector<float> x = random.vectors(n, d);
-        if (!index->is_trained && n > 0) {
+        // Untrained, an adaptive index holds so few vectors exactly, and none of them migrates.
+        if ((!index->is_trained || extras & kMigrants) && n > 0) {
             index->train(faiss::idx_t(n), x.data());
         }
         if (ivf != nullptr) {
