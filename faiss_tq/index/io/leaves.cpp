@@ -96,7 +96,10 @@ void write_more(SectionWriter& out, const IndexIVFTQ& index) {
     record(index.positional_ids, uint8_t(partition.spill()), partition.tally().chooses_nlist);
     out.record("MORE", record);
     if (partition.spill() > 1) {
-        const std::vector<CodeList>& lists = partition.own_lists()->guests.lists;
+        const TQInvertedLists& own = *partition.own_lists();
+        // Those of a mapped file were not checked on loading, and damage must not get fresh sums.
+        own.guests.check(own.lists);
+        const std::vector<CodeList>& lists = own.guests.lists;
         write_pages(
                 out, index.codec->layout.of_signs(), lists.size(),
                 [&](size_t list_no) -> const CodeList& { return lists[list_no]; });
