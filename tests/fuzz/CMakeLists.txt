@@ -1,4 +1,5 @@
 # Seeded fuzzers, meant for a build with sanitizers. For a longer run: fuzz reader|factory SEED COUNT
+# SIGTERM, as from `timeout`, ends a run after its present case.
 
 add_executable(fuzz main.cpp reader.cpp factory.cpp exercise.cpp)
 target_link_libraries(fuzz PRIVATE faiss_tq)

@@ -83,9 +83,13 @@ void exercise_target(faiss_tq::IndexIVFTQ& index, Random& random) {
 }
 
 // IndexRefine aborts the process if its refine index cannot reconstruct, as with a stock
-// "Flat,Refine(IVF4,SQ8)". Every leaf after the first lies in a refine index.
-bool refines_on_ivf(const faiss::Index& index) {
+// "Flat,Refine(IVF4,SQ8)", or for inner product is an IndexRefine itself. Every leaf after the
+// first lies in a refine index.
+bool refinement_aborts(const faiss::Index& index) {
     const std::vector<const faiss::Index*> all = faiss_tq::leaves(&index);
+    if (all.size() > 2 && index.metric_type != faiss::METRIC_L2) {
+        return true;
+    }
     return std::any_of(all.begin() + 1, all.end(), [](const faiss::Index* leaf) {
         return dynamic_cast<const faiss::IndexIVF*>(leaf) != nullptr;
     });
@@ -138,7 +142,7 @@ void exercise_leaf(faiss::Index& leaf, Random& random) {
 } // namespace
 
 void exercise(faiss::Index& index, Random& random) {
-    if (index.is_trained && !refines_on_ivf(index)) {
+    if (index.is_trained && !refinement_aborts(index)) {
         search(index, random);
     }
     save_and_load(index);

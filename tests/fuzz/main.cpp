@@ -30,6 +30,12 @@ void report(int) {
     _exit(1);
 }
 
+volatile std::sig_atomic_t stopped = 0;
+
+void stop(int) {
+    stopped = 1;
+}
+
 } // namespace
 
 void describe(const std::string& step) {
@@ -53,10 +59,11 @@ int main(int argc, char** argv) {
     }
     std::signal(SIGABRT, fuzz::report);
     std::signal(SIGALRM, fuzz::report);
+    std::signal(SIGTERM, fuzz::stop);
     faiss_tq::set_warning_handler(fuzz::describe);
-    const size_t first = std::stoull(argv[2]), count = std::stoull(argv[3]);
-    size_t accepted = 0;
-    for (size_t seed = first; seed < first + count; seed++) {
+    const size_t first = std::stoull(argv[2]), most = std::stoull(argv[3]);
+    size_t count = 0, accepted = 0;
+    for (size_t seed = first; count < most && !fuzz::stopped; seed++, count++) {
         fuzz::description = "FAILED: fuzz " + target + " " + std::to_string(seed) + " 1\n";
         fuzz::Random random(seed);
         alarm(fuzz::kHangSeconds);
