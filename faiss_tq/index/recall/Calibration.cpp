@@ -165,8 +165,8 @@ std::optional<std::string> Calibration::shortfall(
     told_.push_back(target);
     // Each further bit halves what the codes lose, and the lists that are skipped need some room.
     const double ceiling = state_.curve->ceiling(k);
-    const int bits = partition.codec.layout.magnitude_bits + 1 +
-                     int(std::ceil(std::log2((1 - ceiling) / (0.8 * (1 - target)))));
+    const double excess = std::clamp((1 - ceiling) / (0.8 * (1 - target)), 1.0, 256.0);
+    const int bits = partition.codec.layout.magnitude_bits + 1 + int(std::ceil(std::log2(excess)));
     std::ostringstream message;
     message << "recall_target is " << target << ", but the codes of " << partition.codec.spelling();
     message.precision(3);
