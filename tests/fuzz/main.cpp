@@ -72,4 +72,7 @@ int main(int argc, char** argv) {
     fuzz::description = "FAILED after the last case\n";
     std::printf("%s: %zu cases, %zu accepted and exercised\n", target.c_str(), count, accepted);
     fuzz::expect(count < 100 || (0 < accepted && accepted < count), "cases reach both outcomes");
+    // Leaks are reported at exit, once the description is gone.
+    std::fflush(stdout);
+    std::signal(SIGABRT, SIG_DFL);
 }
