@@ -29,7 +29,7 @@ Census draw_census(Random& random) {
     }
     census.target = 1 + random.below(60);
     census.changes = random.below(size_t(1) << random.below(13));
-    census.released = random.coin() ? 0 : random.below(5000);
+    census.waiting = random.coin() ? 0 : random.below(5000);
     return census;
 }
 
@@ -102,7 +102,7 @@ TEST_CASE("a plan names each list at most once, keeps one, and stops when its re
                 splits += fit.parts > 1;
             }
             REQUIRE(plan.drops.size() < census.lists.size());
-            REQUIRE(plan.new_lists * Policy().smallest_new <= census.released);
+            REQUIRE(plan.new_lists * Policy().smallest_new <= census.waiting);
             drops += plan.drops.size();
             overdrawn += reads > budget;
         }
