@@ -70,7 +70,7 @@ IndexIVFTQ::~IndexIVFTQ() = default;
 
 void IndexIVFTQ::set_exact_source(std::shared_ptr<const VectorSource> source) {
     const IndexLock::Writing writing(partition_->lock);
-    partition_->is_refined = source != nullptr;
+    const IndexLock::Committing committing(partition_->lock);
     partition_->exact_source = std::move(source);
 }
 
@@ -93,12 +93,15 @@ Health IndexIVFTQ::health() const {
             nlist, stored, stored > 0 ? invlists->imbalance_factor() : 1, adaptive);
     report.held = partition_->held().size();
     const double target = target_of(*this, nullptr);
-    if (target > 0 && stored > 0) {
+    const bool aims = target > 0 && stored > 0;
+    if (aims) {
         partition_->check_usable();
-        report.expected_recall = partition_->calibration.curve(*partition_)->recall(target, 10);
     }
-    if (const auto curve = partition_->calibration.state().curve; curve && stored > 0) {
+    Calibration& calibration = partition_->calibration;
+    const auto curve = aims ? calibration.curve(*partition_) : calibration.state().curve;
+    if (curve && stored > 0) {
         report.recall_ceiling = curve->ceiling(10);
+        report.expected_recall = aims ? std::optional(curve->recall(target, 10)) : std::nullopt;
     }
     return report;
 }

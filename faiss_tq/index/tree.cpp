@@ -173,6 +173,11 @@ class RefineSource : public VectorSource {
         std::copy_n(rows.get(), n * d, x);
     }
 
+    bool reranks() const override {
+        const std::lock_guard guard(mutex_);
+        return path_.refine != nullptr && path_.refine->k_factor > 1;
+    }
+
     void cut() {
         const std::lock_guard guard(mutex_);
         path_ = {};

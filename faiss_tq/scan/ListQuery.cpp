@@ -100,6 +100,7 @@ void ListQuery::centre(const ScanContext& context, bool with_tables) {
     if (plain_) {
         // The first pass stays centred, and its margin also covers the plain estimator's own error.
         rounded = round(context, 0);
+        plain_length_ = rounded.length();
         const float own = context.settings.cascade_margin * rounded.length() * error /
                           std::sqrt(float(layout.d));
         tables_.unbiased -= own;
@@ -152,16 +153,17 @@ float ListQuery::fine_cost(
 // Only the part of the query that lies across the residual meets the error of the bits.
 float ListQuery::deviation(
         const ScanContext& context, float cost, const CodeScalars& scalars) const {
-    if (!(scalars.norm > 0 && length_ > 0)) {
-        return 0;
+    const float distortion = context.codec.distortion();
+    const float per_length =
+            scalars.norm * std::sqrt(distortion / (1 - distortion) / float(context.codec.layout.d));
+    if (plain_ || !(per_length > 0 && length_ > 0)) {
+        return plain_ ? per_length * plain_length_ : 0;
     }
     const float factor = terms_.inner_product
                                  ? cost / scalars.norm - from_half(scalars.along) * terms_.per_along
                                  : (cost - terms_.base) / scalars.norm - scalars.norm;
-    const float cosine = factor / length_, distortion = context.codec.distortion();
-    const float across = std::max(1 - cosine * cosine, distortion);
-    return scalars.norm * length_ *
-           std::sqrt(across * distortion / (1 - distortion) / float(context.codec.layout.d));
+    const float cosine = factor / length_;
+    return per_length * length_ * std::sqrt(std::max(1 - cosine * cosine, distortion));
 }
 
 float ListQuery::plain_cost(int64_t level_dot, const CodeScalars& scalars) const {

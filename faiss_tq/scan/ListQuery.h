@@ -151,6 +151,7 @@ class ListQuery {
     float aligned_factor_ = 0; ///< above it, a code has a `rounding_bound`
     float margin_ = 0;         ///< the cascade's margin, over the root of d
     float error_bound_ = 0;    ///< for each unit of a code's norm
+    float plain_length_ = 0;   ///< `length_` for the plain estimator, which does not centre
     bool plain_ = false;
     bool centred_ = false;
 };

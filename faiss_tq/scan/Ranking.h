@@ -22,6 +22,8 @@ struct Probe {
 struct Depth {
     size_t first, most;
     bool may_stop = false; ///< by the costs, which then need their `floor`
+    /// Rank as a flat quantizer would. A graph of centroids does not reach the far ones.
+    bool exact = false;
 };
 
 /** One query's lists, nearest first.

@@ -115,6 +115,15 @@ def test_a_filter_sees_each_change_of_the_index(stride):
     assert passing() == [wanted[1], wanted[2], wanted[2]]
 
 
+def test_a_graph_of_centroids_reaches_a_far_half():
+    x, queries = draw("smooth", 8000)
+    x[4000:] += 30
+    index = build("IVF512_HNSW16,TQ8", x, target=0.95)
+    found = index.search(queries, 10, params=under(faiss.IDSelectorRange(4000, 8000)))[1]
+    assert recall(found, x[4000:], queries, ids=np.arange(4000, 8000)) >= 94
+    assert (index.search(queries[:2], 6000)[1] >= 0).all()
+
+
 def test_it_holds_under_an_id_map():
     x, queries = draw("smooth", 10_000)
     index = faiss.index_factory(D, "IDMap,IVFauto,TQ8")

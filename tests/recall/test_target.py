@@ -57,6 +57,39 @@ def test_it_holds_with_lists_of_another_kind(data):
     holds(index, *data)
 
 
+def test_other_lists_start_the_calibration_anew(data):
+    full = build("IVF150,TQ8", data[0])
+    index = faiss.clone_index(full)
+    index.reset()
+    index.add(data[0][:1])
+    index.recall_target = 0.9
+    assert index.health().expected_recall == 1
+    index.reset()
+    index.replace_invlists(full.invlists)
+    assert index.health().expected_recall < 0.95
+    holds(index, *data)
+
+
+# Twins that were encoded against two anchors come in either order, which counts as a loss.
+@pytest.mark.filterwarnings("ignore:recall_target is")
+@pytest.mark.parametrize("spelling", ["IVF200,TQ8", "IVF50,TQ8_adaptive"])
+@pytest.mark.parametrize(("copies", "k"), [(2, 1), (10, 10), (40, 10)])
+def test_copies_of_each_vector_do_not_fool_it(spelling, copies, k):
+    distinct, queries = draw("smooth", 24_000 // copies)
+    index = build(spelling, np.tile(distinct, (copies, 1)), target=0.95)
+    found = index.search(queries, k)[1] % len(distinct)
+    assert (found == faiss.knn(queries, distinct, 1)[1]).mean() >= 0.93
+
+
+def test_it_counts_the_errors_of_the_plain_estimator():
+    x, queries = draw("offset", 8000)
+    index = build("IVF64,TQ5", x, target=0.9)
+    index.estimator = faiss_tq.ESTIMATOR_PLAIN
+    with pytest.warns(UserWarning, match="codes of TQ5"):
+        reached = recall(index.search(queries, 10)[1], x, queries)
+    assert 100 * index.health().expected_recall == pytest.approx(reached, abs=5)
+
+
 def test_it_is_off_by_default(data):
     index = build("IVF150,TQ8", data[0])
     assert index.recall_target == 0
@@ -105,6 +138,14 @@ def test_setting_nprobe_warns_once_and_changes_nothing(index, data):
     assert index.nprobe == 120 and scanned(index, data[1]) == before
 
 
+def test_setting_nprobe_under_a_wrapper_warns_once():
+    index = faiss.index_factory(D, "IDMap,IVFauto,TQ8")
+    with pytest.warns(UserWarning, match="recall_target = 0"):
+        faiss.ParameterSpace().set_index_parameter(index, "nprobe", 5)
+    faiss.ParameterSpace().set_index_parameter(index, "nprobe", 6)
+    assert faiss.extract_index_ivf(index).nprobe == 6
+
+
 def test_results_depend_on_neither_the_batch_nor_the_threads(data):
     x, queries = data[0], data[1][:64]
     threads, found = faiss.omp_get_max_threads(), []
@@ -140,7 +181,7 @@ def test_a_target_for_one_call_leaves_the_file_as_it_was(data):
 @pytest.mark.parametrize("metric", [L2, IP])
 @pytest.mark.parametrize("bits", [2, 3, 5, 8])
 def test_health_knows_the_ceiling_of_the_codes(bits, metric, data):
-    x, queries = data
+    x, queries = data[0], draw("smooth", 3000)[0]
     index = build(f"IVF150,TQ{bits}", x, metric)
     index.calibrate()
     found = index.search(queries, 10, params=faiss.SearchParametersIVF(nprobe=150))[1]
@@ -161,6 +202,9 @@ def test_too_few_bits_warn_once_and_name_enough(data):
 
 def test_a_refinement_makes_up_for_few_bits_with_no_warning(data):
     index = build("IVF150,TQ3,RFlat", data[0])
+    faiss.extract_index_ivf(index).recall_target = 0.94
+    with pytest.warns(UserWarning, match="codes of TQ3"):
+        index.search(data[1], 10)
     faiss.ParameterSpace().set_index_parameters(index, "recall_target=0.95,k_factor_rf=4")
     assert recall(index.search(data[1], 10)[1], *data) >= 94
 

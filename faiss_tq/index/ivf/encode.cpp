@@ -55,7 +55,7 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
         }
         if (assigned != nullptr) {
             current = partition.centroids_of(count, lists);
-        } else if (spills && current->router) {
+        } else if (spills && current->flat) {
             for (size_t i = 0; i < count; i++) {
                 lists[i] = rankings[i].reaches(0) ? idx_t(rankings[i][0].list_no) : -1;
             }

@@ -59,6 +59,8 @@ struct ListSearch {
     bool aims = false; ///< at the target, by `rule`
     /// The entries to score in place of any list, under a narrow filter.
     std::optional<std::vector<Place>> chosen;
+    /// It waits until the lock is let go.
+    std::optional<std::string> advice;
 
     ListSearch(const IndexIVFTQ& of, const faiss::SearchParameters* given, idx_t count)
         : index(of),
@@ -96,10 +98,8 @@ struct ListSearch {
                         emit(first + i, batch->results[i].sorted(), current.get());
                     }
                 });
-        if (aims && k != Results::kAll && !partition.is_refined) {
-            if (const auto message = partition.calibration.shortfall(partition, target, k)) {
-                warn(*message);
-            }
+        if (advice) {
+            warn(*advice);
         }
     }
 
@@ -112,6 +112,9 @@ struct ListSearch {
         const auto curve =
                 target > 0 && !assigned ? partition.calibration.curve(partition) : nullptr;
         aims = curve != nullptr;
+        if (aims && k != Results::kAll && !advice) {
+            advice = partition.calibration.shortfall(partition, target, k);
+        }
         chosen.reset();
         rule = aims ? aimed_rule(curve->efforts(target)) : fixed_rule();
         add_budgets();
@@ -231,10 +234,7 @@ struct ListSearch {
             }
         } else {
             Depth depth = by.depth();
-            // A graph of centroids that is asked for a few misses some that the trials counted on.
-            if (aims && !is_plain_flat(*index.quantizer)) {
-                depth.most = std::min(std::max<size_t>(2 * depth.most, 64), index.nlist);
-            }
+            depth.exact = aims;
             current = partition.rank_lists(
                     n, x + first * size_t(index.d), rotated, depth, rankings, context.settings,
                     params ? params->quantizer_params : nullptr);

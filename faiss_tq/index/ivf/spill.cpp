@@ -32,7 +32,7 @@ GuestRows guests_from_codes(const Partition& partition, size_t n, size_t width, 
     GuestRows rows = GuestMaker::blank(codec, n, width);
     const auto current = partition.all_centroids();
     parallel_slices(n, 64, [&](size_t first, size_t count) {
-        std::vector<float> rotated(count * padded_d), x(current->router ? 0 : count * d);
+        std::vector<float> rotated(count * padded_d), x(current->flat ? 0 : count * d);
         std::vector<idx_t> homes(count);
         std::vector<Ranking> nearest(count);
         for (size_t i = 0; i < count; i++) {

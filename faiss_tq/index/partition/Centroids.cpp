@@ -38,12 +38,12 @@ bool is_plain_flat(const faiss::Index& quantizer) {
 }
 
 Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
-    : quantizer_(index.quantizer),
+    : flat(is_plain_flat(*index.quantizer)),
+      quantizer_(index.quantizer),
       nlist_(index.nlist),
       d_(codec.layout.d),
       padded_d_(codec.layout.padded_d),
       by_residual_(index.by_residual) {
-    const bool flat = is_plain_flat(*quantizer_);
     if (!flat && !by_residual_) {
         return;
     }
@@ -60,17 +60,36 @@ Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
         fingerprints_[list_no] = fingerprint(centroid.data(), d_);
         codec.rotate(centroid.data(), &rotated_[list_no * padded_d_]);
     }
-    const Centres centres = {
+    centres_ = {
             &active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_,
             rotated_.data()};
     for (size_t list_no = 0; list_no < nlist_; list_no++) {
-        norms_.push_back(centres.norm(centres[list_no]));
+        norms_.push_back(centres_.norm(centres_[list_no]));
     }
-    if (flat) {
-        router.emplace(centres);
-    }
-    if (flat && SignRouter::pays(d_, nlist_)) {
-        sign_router.emplace(centres, d_);
+}
+
+const Router& Centroids::router() const {
+    std::call_once(routers_made_, [&] {
+        router_.emplace(centres_);
+        if (SignRouter::pays(d_, nlist_)) {
+            sign_router_.emplace(centres_, d_);
+        }
+    });
+    return *router_;
+}
+
+void Centroids::rank(
+        size_t n,
+        const float* queries,
+        Depth depth,
+        const ScanSettings& settings,
+        Ranking* out) const {
+    const Router& by_bytes = router();
+    // Where a good part of the centroids is wanted, the signs rule out too few.
+    if (sign_router_ && settings.cascade && 4 * depth.first <= nlist_) {
+        sign_router_->rank(n, queries, depth, settings.cascade_margin, out);
+    } else {
+        by_bytes.rank(n, queries, depth, out);
     }
 }
 

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <memory>
+#include <mutex>
 #include <optional>
 #include <vector>
 
@@ -10,6 +11,7 @@
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/scan/Router.h>
+#include <faiss_tq/scan/ScanSettings.h>
 #include <faiss_tq/scan/SignRouter.h>
 
 namespace faiss_tq {
@@ -23,12 +25,24 @@ class Centroids {
     Centroids(const faiss::IndexIVF& index, const Codec& codec);
     Centroids(const Centroids&) = delete;
 
-    /// Absent unless the quantizer is plain and flat; any other is searched through FAISS.
-    std::optional<Router> router;
-    /// Present too where it pays.
-    std::optional<SignRouter> sign_router;
+    /// Whether the quantizer is plain and flat. Any other chooses a vector's list itself.
+    const bool flat;
+    /// Whether the functions below can be used: an index with neither a flat quantizer nor
+    /// residuals need not reconstruct its centroids.
+    bool are_known() const {
+        return !rotated_.empty();
+    }
 
-    /// Not for an index with neither a router nor residuals: its quantizer need not reconstruct.
+    /// The routers are made on first use.
+    const Router& router() const;
+    /// Starts a ranking for each of n rotated queries, by the router that suits the depth.
+    void rank(
+            size_t n,
+            const float* queries,
+            Depth depth,
+            const ScanSettings& settings,
+            Ranking* out) const;
+
     const float* operator[](size_t list_no) const {
         return &rotated_[list_no * padded_d_];
     }
@@ -50,6 +64,10 @@ class Centroids {
     AlignedVector<float> rotated_;
     std::vector<float> norms_;
     std::vector<uint64_t> fingerprints_;
+    Centres centres_;
+    mutable std::once_flag routers_made_;
+    mutable std::optional<Router> router_;
+    mutable std::optional<SignRouter> sign_router_; ///< where it pays
 };
 
 /** Keeps an index's Centroids current. Thread-safe.

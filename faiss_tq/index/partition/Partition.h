@@ -35,10 +35,10 @@ class Partition {
     const Codec& codec;
     mutable IndexLock lock;
     mutable Calibration calibration;
-    /// Where refreshes find exact vectors by default. Only writers use it.
+    /// Where refreshes find exact vectors by default.
     std::shared_ptr<const VectorSource> exact_source;
-    /// Whether there is one, as under a refinement that mends what the codes lose.
-    std::atomic<bool> is_refined{false};
+    /// Whether the user has been told that a recall target leaves nprobe unused.
+    mutable std::atomic<bool> told_of_nprobe{false};
 
     /// Carries a change out, for a caller that is writing. Searches are kept out only meanwhile. If
     /// it throws, nothing has changed.

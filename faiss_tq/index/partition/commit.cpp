@@ -212,6 +212,7 @@ void Partition::apply(Replacement& replacement) {
     if (replacement.invlists && replacement.invlists->first != index.invlists) {
         delete (index.own_invlists ? index.invlists : nullptr);
         std::tie(fields_.invlists, fields_.own_invlists) = *replacement.invlists;
+        calibration.forget();
     }
     if (replacement.cells) {
         writable_lists()->cells.swap(*replacement.cells);
@@ -224,7 +225,7 @@ void Partition::apply(Replacement& replacement) {
         std::swap(writable_lists()->guests, *replacement.guests);
         writable_lists()->guests_are_stale = false;
     }
-    if (replacement.contents || replacement.invlists || replacement.guests) {
+    if (replacement.contents || replacement.guests) {
         calibration.outdate();
     }
     exchange_if_given(fields_.nlist, replacement.nlist);

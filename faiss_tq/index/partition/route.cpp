@@ -73,8 +73,8 @@ std::shared_ptr<const Centroids> Partition::all_centroids() const {
 std::shared_ptr<const Centroids> Partition::nearest_lists(
         size_t n, const float* x, const float* rotated, idx_t* list_nos) const {
     std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
-    while (seen->router) {
-        seen->router->nearest(n, rotated, 1, list_nos);
+    while (seen->flat) {
+        seen->router().nearest(n, rotated, 1, list_nos);
         auto confirmed = centroids_.confirm(index, codec, seen, n, list_nos);
         if (confirmed == seen) {
             return seen;
@@ -96,13 +96,8 @@ std::shared_ptr<const Centroids> Partition::rank_lists(
     const size_t k = depth.most;
     std::vector<idx_t> keys(n);
     std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
-    while (seen->router && quantizer_params == nullptr) {
-        // Where a good part of the centroids is wanted, the signs rule out too few.
-        if (seen->sign_router && settings.cascade && 4 * depth.first <= index.nlist) {
-            seen->sign_router->rank(n, rotated, depth, settings.cascade_margin, rankings);
-        } else {
-            seen->router->rank(n, rotated, depth, rankings);
-        }
+    while ((seen->flat || (depth.exact && seen->are_known())) && quantizer_params == nullptr) {
+        seen->rank(n, rotated, depth, settings, rankings);
         for (size_t i = 0; i < n; i++) {
             keys[i] = rankings[i].reaches(0) ? idx_t(rankings[i][0].list_no) : -1;
         }

@@ -29,8 +29,7 @@ double arrival_cost(const Partition& partition) {
 }
 
 bool has_entries(const Partition& partition) {
-    return partition.index.ntotal > 0 && partition.has_centroids() &&
-           partition.index.invlists->compute_ntotal() > 0;
+    return partition.has_centroids() && partition.index.invlists->compute_ntotal() > 0;
 }
 
 // The share of the index that is as the last trials saw it, or 0 once that is under a half. A
@@ -42,12 +41,12 @@ double unchanged_share(const Calibration::State& state, const IndexIVFTQ& index)
     return state.curve && share >= 0.5 ? share : 0;
 }
 
-// More would only repeat the same queries.
+// More would only repeat the same queries. `ntotal` is 0 until whoever has put in other lists sets
+// it.
 double useful_trials(const Calibration::State& state, const Partition& partition) {
-    return double(std::min(
-            Calibration::kMostTrials, state.queries
-                                              ? state.queries->size() / partition.codec.layout.d
-                                              : size_t(partition.index.ntotal)));
+    const size_t distinct = state.queries ? state.queries->size() / partition.codec.layout.d
+                                          : size_t(partition.index.ntotal);
+    return double(std::min(distinct > 0 ? distinct : SIZE_MAX, Calibration::kMostTrials));
 }
 
 Calibration::State with_trials(
@@ -159,7 +158,8 @@ std::optional<std::string> Calibration::shortfall(
         const Partition& partition, double target, size_t k) {
     const Guard guard(mutex_);
     if (!state_.curve || !state_.curve->falls_short(target, k) ||
-        std::find(told_.begin(), told_.end(), target) != told_.end()) {
+        std::find(told_.begin(), told_.end(), target) != told_.end() ||
+        (partition.exact_source && partition.exact_source->reranks())) {
         return std::nullopt;
     }
     told_.push_back(target);
@@ -175,7 +175,7 @@ std::optional<std::string> Calibration::shortfall(
     if (bits <= 8) {
         message << "With " << bits << " bits, TQ" << bits << " would reach it.";
     } else {
-        message << "It needs more than the 8 bits of TQ8: add RFlat to rerank by exact vectors.";
+        message << "It needs more than the 8 bits of TQ8: add RFlat, with a k_factor of 2 or more.";
     }
     return message.str();
 }

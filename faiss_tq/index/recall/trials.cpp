@@ -15,6 +15,7 @@ namespace {
 
 // Fixed, so that the sums do not depend on the threads.
 constexpr size_t kTrialBatch = 32;
+constexpr size_t kMostTwins = 1024;
 constexpr Place kNotStored = {UINT32_MAX, UINT32_MAX};
 
 // Past some thousands of lists, the nearest eighth holds all neighbours that matter.
@@ -31,7 +32,7 @@ bool goes_deep(uint64_t serial) {
 // More than k, as noise may lift any of them into the first k.
 size_t neighbours_to_find(const Codec& codec, bool deep) {
     const bool noisy = codec.layout.magnitude_bits < 3;
-    return deep ? (noisy ? 256 : 144) : (noisy ? 64 : 20);
+    return deep ? (noisy ? 256 : 144) : (noisy ? 64 : 21);
 }
 
 // Draws spread evenly over any run of serial numbers, and seldom repeat.
@@ -44,17 +45,17 @@ class TrialBatch {
     TrialBatch(const Partition& partition, const std::vector<size_t>& starts)
         : partition_(partition),
           starts_(starts),
-          context_{partition.codec, active_kernel(), settings()},
+          context_{partition.codec, active_kernel(), settings(partition.index)},
           d_(partition.codec.layout.d) {}
 
     Trials run(size_t n, const std::vector<float>& queries, uint64_t serial) {
         std::vector<float> x(n * d_);
-        std::vector<Place> selves(n, kNotStored);
+        selves_.assign(n, kNotStored);
         current_ = partition_.all_centroids();
         for (size_t i = 0; i < n; i++) {
             if (queries.empty()) {
-                selves[i] = place_at(draw(serial + i, starts_.back()));
-                partition_.reconstruct(*current_, selves[i], &x[i * d_]);
+                selves_[i] = place_at(draw(serial + i, starts_.back()));
+                partition_.reconstruct(*current_, selves_[i], &x[i * d_]);
             } else {
                 std::copy_n(&queries[(serial + i) % (queries.size() / d_) * d_], d_, &x[i * d_]);
             }
@@ -64,16 +65,16 @@ class TrialBatch {
         Trials trials;
         for (size_t i = 0; i < n; i++) {
             trials.add(
-                    neighbours_of(i, selves[i]), Trials::kLevels.size() - !goes_deep(serial + i),
-                    serial + i);
+                    neighbours_of(i), Trials::kLevels.size() - !goes_deep(serial + i), serial + i);
         }
         return trials;
     }
 
  private:
     // The neighbours past k are a margin of their own.
-    static ScanSettings settings() {
+    static ScanSettings settings(const IndexIVFTQ& index) {
         ScanSettings narrow;
+        narrow.estimator = index.estimator;
         narrow.cascade_margin *= 0.75f;
         return narrow;
     }
@@ -83,20 +84,54 @@ class TrialBatch {
         return Place::at(uint64_t(after - starts_.begin() - 1), position - after[-1]);
     }
 
+    // A query's twins take up its results, and it then needs a search for more.
     void search(size_t n, const float* x, uint64_t serial) {
         const StopRule rule(lists_to_try(partition_));
         batch_ = QueryBatch::load(partition_.codec, n, x);
-        for (Results& results : batch_->results) {
-            results.reset(neighbours_to_find(partition_.codec, goes_deep(serial++)) + 1);
-        }
         current_ = partition_.rank_lists(
-                n, x, batch_->rotated.data(), {rule.nprobe, rule.nprobe, true},
+                n, x, batch_->rotated.data(), {rule.nprobe, rule.nprobe, true, true},
                 batch_->rankings.data());
         ListsCorpus homes(partition_, *current_, nullptr);
         homes.hosts = 0;
-        batch_->scan.run(
-                context_, homes, n, batch_->rotated.data(), batch_->rankings.data(), rule,
-                batch_->results.data());
+        auto scan = [&](size_t first, size_t count) {
+            batch_->scan.run(
+                    context_, homes, count, query(first), &batch_->rankings[first], rule,
+                    &batch_->results[first]);
+        };
+        for (size_t i = 0; i < n; i++) {
+            batch_->results[i].reset(neighbours_to_find(partition_.codec, goes_deep(serial + i)));
+        }
+        scan(0, n);
+        for (size_t i = 0; i < n; i++) {
+            Results& results = batch_->results[i];
+            const size_t wanted = results.k();
+            found_.push_back(without_twins(results.sorted(), selves_[i]));
+            while (4 * found_[i].size() < 3 * wanted && results.size() == results.k() &&
+                   results.k() < kMostTwins) {
+                results.reset(4 * results.k());
+                scan(i, 1);
+                found_[i] = without_twins(results.sorted(), selves_[i]);
+            }
+            found_[i].resize(std::min(found_[i].size(), wanted));
+        }
+    }
+
+    // A real query has no copies of itself in the index, and those would make any effort seem
+    // enough.
+    std::vector<Hit> without_twins(std::vector<Hit> hits, Place self) const {
+        auto is_self = [&](const Hit& hit) { return Place{hit.list_no, hit.offset} == self; };
+        if (const auto own = std::find_if(hits.begin(), hits.end(), is_self); own != hits.end()) {
+            // Codes against two anchors differ by their errors. Few bits err by too much to tell.
+            const float norm = code_at(self).first.norm, cost = own->cost;
+            const float error = 3 * std::min(partition_.codec.distortion(), 0.003f) * norm * norm;
+            auto is_twin = [&](const Hit& hit) { return std::abs(hit.cost - cost) <= error; };
+            hits.erase(std::remove_if(hits.begin(), hits.end(), is_twin), hits.end());
+        }
+        return hits;
+    }
+
+    const float* query(size_t query_no) const {
+        return &batch_->rotated[query_no * partition_.codec.layout.padded_d];
     }
 
     // Homes do not know their guests, so all guests are asked for their homes.
@@ -105,8 +140,8 @@ class TrialBatch {
             return;
         }
         std::vector<bool> wanted(starts_.back());
-        for (Results& results : batch_->results) {
-            for (const Hit& hit : results.sorted()) {
+        for (const std::vector<Hit>& hits : found_) {
+            for (const Hit& hit : hits) {
                 wanted[starts_[hit.list_no] + hit.offset] = true;
             }
         }
@@ -123,7 +158,7 @@ class TrialBatch {
         }
     }
 
-    std::vector<Neighbour> neighbours_of(size_t query_no, Place self) {
+    std::vector<Neighbour> neighbours_of(size_t query_no) {
         Ranking& ranking = batch_->rankings[query_no];
         efforts_.assign(partition_.index.nlist, std::numeric_limits<float>::max());
         for (size_t rank = 0; ranking.reaches(rank); rank++) {
@@ -131,40 +166,36 @@ class TrialBatch {
                 efforts_[ranking[rank].list_no] = StopRule::effort_for(ranking, rank);
             }
         }
-        const float* query = &batch_->rotated[query_no * partition_.codec.layout.padded_d];
         std::vector<Neighbour> neighbours;
-        for (const Hit& hit : batch_->results[query_no].sorted()) {
-            if (const Place place = {hit.list_no, hit.offset}; !(place == self)) {
-                float effort = efforts_[hit.list_no];
-                for (auto [host, end] = hosts_.equal_range(place.packed()); host != end; ++host) {
-                    effort = std::min(effort, efforts_[host->second]);
-                }
-                neighbours.push_back({hit.cost, deviation(query, place, hit.cost), effort});
+        for (const Hit& hit : found_[query_no]) {
+            const Place place = {hit.list_no, hit.offset};
+            float effort = efforts_[hit.list_no], deviation = 0;
+            for (auto [host, end] = hosts_.equal_range(place.packed()); host != end; ++host) {
+                effort = std::min(effort, efforts_[host->second]);
             }
+            if (const auto [scalars, anchor] = code_at(place); !scalars.held()) {
+                list_query_.prepare_second_pass(context_, query(query_no), anchor);
+                deviation = list_query_.deviation(context_, hit.cost, scalars);
+            }
+            neighbours.push_back({hit.cost, deviation, effort});
         }
         return neighbours;
     }
 
-    float deviation(const float* query, Place place, float cost) {
+    // As it was made.
+    std::pair<CodeScalars, Anchor> code_at(Place place) const {
         const CodeLayout& layout = partition_.codec.layout;
-        Anchor anchor = ListsCorpus(partition_, *current_, nullptr).anchor(place.list_no);
-        CodeScalars scalars;
-        if (const TQInvertedLists* own = partition_.own_lists(); own == nullptr) {
-            scalars = layout.scalars(
-                    faiss::InvertedLists::ScopedCodes(
-                            partition_.index.invlists, place.list_no, place.offset)
-                            .get());
-        } else if (const Origin origin = own->lists[place.list_no].origin(place.offset)) {
-            scalars = layout.of_signs().scalars(origin.signs);
-            anchor = origin.anchor->view();
-        } else {
-            scalars = own->lists[place.list_no].scalars(place.offset);
+        const Anchor listed = ListsCorpus(partition_, *current_, nullptr).anchor(place.list_no);
+        const TQInvertedLists* own = partition_.own_lists();
+        if (own == nullptr) {
+            faiss::InvertedLists::ScopedCodes code(
+                    partition_.index.invlists, place.list_no, place.offset);
+            return {layout.scalars(code.get()), listed};
         }
-        if (scalars.held()) {
-            return 0;
+        if (const Origin origin = own->lists[place.list_no].origin(place.offset)) {
+            return {layout.of_signs().scalars(origin.signs), origin.anchor->view()};
         }
-        list_query_.prepare_second_pass(context_, query, anchor);
-        return list_query_.deviation(context_, cost, scalars);
+        return {own->lists[place.list_no].scalars(place.offset), listed};
     }
 
     const Partition& partition_;
@@ -173,6 +204,10 @@ class TrialBatch {
     const size_t d_;
     std::shared_ptr<const Centroids> current_;
     QueryBatch::Handle batch_;
+    // By query.
+    std::vector<Place> selves_;
+    std::vector<std::vector<Hit>> found_;
+
     std::unordered_multimap<int64_t, uint32_t> hosts_; ///< the lists of the neighbours' guests
     std::vector<float> efforts_;                       ///< by list
     ListQuery list_query_;

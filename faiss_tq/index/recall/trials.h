@@ -18,7 +18,7 @@ double trial_cost(const Partition& partition);
  * then tell, with no further search, which of them each effort would find.
  *
  * @param queries  d floats each. If there are none, stored vectors stand in, each left out of its
- *                 own answer.
+ *                 own answer with its twins.
  * @param serial   the number of trials before these, which decides the draw
  */
 Trials run_trials(

@@ -227,7 +227,9 @@ class ShardedIndex:
 
     def __repr__(self) -> str:
         shards = len(self._cluster.shards)
-        return f"<faiss_tq.distributed.ShardedIndex: {shards} shards, nprobe={self._nprobe}>"
+        target = self.recall_target
+        aim = f"recall_target={target:g}" if target else f"nprobe={self._nprobe}"
+        return f"<faiss_tq.distributed.ShardedIndex: {shards} shards, {aim}>"
 
     def _hands(self, sizes: list[int], rows: int) -> list[tuple[Any, int, int]]:
         """Give each shard its range of a block's shuffled rows, and count them in `sizes`."""
