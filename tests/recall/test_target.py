@@ -1,6 +1,7 @@
 """`recall_target`: the recall that is asked for is the recall that is reached."""
 
 import pickle
+import warnings
 
 import faiss
 import numpy as np
@@ -70,14 +71,15 @@ def test_other_lists_start_the_calibration_anew(data):
     holds(index, *data)
 
 
-# Twins that were encoded against two anchors come in either order, which counts as a loss.
-@pytest.mark.filterwarnings("ignore:recall_target is")
 @pytest.mark.parametrize("spelling", ["IVF200,TQ8", "IVF50,TQ8_adaptive"])
 @pytest.mark.parametrize(("copies", "k"), [(2, 1), (10, 10), (40, 10)])
 def test_copies_of_each_vector_do_not_fool_it(spelling, copies, k):
     distinct, queries = draw("smooth", 24_000 // copies)
     index = build(spelling, np.tile(distinct, (copies, 1)), target=0.95)
-    found = index.search(queries, k)[1] % len(distinct)
+    with warnings.catch_warnings():
+        # Twins that were encoded against two anchors come in either order, which seems a loss.
+        warnings.filterwarnings("ignore", "recall_target is")
+        found = index.search(queries, k)[1] % len(distinct)
     assert (found == faiss.knn(queries, distinct, 1)[1]).mean() >= 0.93
 
 

@@ -299,8 +299,8 @@ def test_file_without_an_acl_gains_none_from_its_folder(index, path, tmp_path):
 
 @pytest.fixture
 def public_folder():
-    """A folder that another user can reach, which tmp_path is not."""
-    with tempfile.TemporaryDirectory() as folder:
+    """A folder that another user can reach, which tmp_path and $TMPDIR may not be."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
         yield Path(folder)
 
 
