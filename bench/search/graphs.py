@@ -24,10 +24,15 @@ from bench.report.graph_plot import plot_graphs
 from bench.report.results import Row
 
 SPELLINGS = {
-    "minilm": ("IVF1000,TQ8_spill3", "IVF2000,TQ8_spill3", "IVF2000,TQ8_spill4"),
-    "text": ("IVF2000,TQ8_spill4", "IVF4000,TQ8_spill3", "IVF4000,TQ8_spill4"),
-    "photo-sift": ("IVF4000,TQ8", "IVF4000,TQ8_spill2", "IVF8000,TQ8_spill2"),
-    "fashion-mnist": ("IVF250,TQ5", "IVF250,TQ8", "IVF500,TQ8", "IVF500,TQ8_spill2"),
+    "minilm": (
+        "IVF2000,TQ6_spill2",
+        "IVF2000,TQ6_spill3",
+        "IVF1000,TQ8_spill3",
+        "IVF2000,TQ8_spill3",
+    ),
+    "text": ("IVF4000,TQ6_spill3", "IVF4000,TQ8_spill3", "IVF4000,TQ8_spill4"),
+    "photo-sift": ("IVF4000,TQ6_spill2", "IVF4000,TQ8_spill2"),
+    "fashion-mnist": ("IVF250,TQ5", "IVF500,TQ5", "IVF250,TQ8", "IVF500,TQ8_spill2"),
 }
 PEERS = ("SymphonyQG", "hnswlib")
 TARGETS = (95.0, 99.0)
