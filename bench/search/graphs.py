@@ -31,7 +31,7 @@ SPELLINGS = {
         "IVF2000,TQ8_spill3",
     ),
     "text": ("IVF4000,TQ6_spill3", "IVF4000,TQ8_spill3", "IVF4000,TQ8_spill4"),
-    "photo-sift": ("IVF4000,TQ6_spill2", "IVF4000,TQ8_spill2"),
+    "photo-sift": ("IVF2000,TQ6", "IVF4000,TQ8_spill2"),
     "fashion-mnist": ("IVF250,TQ5", "IVF500,TQ5", "IVF250,TQ8", "IVF500,TQ8_spill2"),
 }
 PEERS = ("SymphonyQG", "hnswlib")

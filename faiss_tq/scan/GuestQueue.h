@@ -25,6 +25,9 @@ class GuestQueue {
         done_.add(whole(list_no));
     }
 
+    bool has_scored_any() const {
+        return any_scored_;
+    }
     /// Whether a code has been scored by way of a guest.
     bool has_scored(Place home) const {
         return any_scored_ && done_.has(home);

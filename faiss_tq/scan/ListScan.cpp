@@ -170,6 +170,12 @@ void ListScan::pick_all(Lane& lane) const {
 // Returns how many codes are left to score. From here on, bounds[i] belongs to picked[i] for those.
 // The queries of a stop share the selector's answers.
 size_t ListScan::keep_wanted(Lane& lane) {
+    if (!corpus_->filtered && !(lane.guests && lane.guests->has_scored_any())) {
+        for (size_t i = 0; i < lane.codes; i++) {
+            lane.bounds[i] = lane.bounds[lane.picked[i]];
+        }
+        return lane.codes;
+    }
     size_t kept = 0;
     for (size_t i = 0; i < lane.codes; i++) {
         const uint32_t row = lane.picked[kept] = lane.picked[i];

@@ -26,6 +26,54 @@ uint64_t key_of(float cost, uint32_t centre) {
     return uint64_t(bits ^ (bits & kSignBit ? ~0u : kSignBit)) << 32 | centre;
 }
 
+float cost_of(uint64_t key) {
+    auto bits = uint32_t(key >> 32);
+    bits ^= bits & kSignBit ? kSignBit : ~0u;
+    float cost;
+    std::memcpy(&cost, &bits, sizeof(bits));
+    return cost;
+}
+
+// Moves the keys that are at most `pivot` to the front, with no branch, and returns their end.
+uint64_t* take_up_to(uint64_t* first, uint64_t* last, uint64_t pivot) {
+    for (uint64_t* next = first; next != last; next++) {
+        std::swap(*first, *next);
+        first += *first <= pivot;
+    }
+    return first;
+}
+
+// Sorts the keys before `middle`, and leaves the larger ones behind them. It is a quicksort whose
+// compares are no branches: those of std::sort are mispredicted half of the time. Keys are
+// distinct.
+void sort_front(uint64_t* first, uint64_t* middle, uint64_t* last, int depth = 32) {
+    constexpr std::ptrdiff_t kFew = 12;
+    for (; first < middle && last - first > kFew && depth > 0; depth--) {
+        const uint64_t a = *first, b = first[(last - first) / 2], c = last[-1];
+        uint64_t* const split =
+                take_up_to(first, last, std::max(std::min(a, b), std::min(std::max(a, b), c)));
+        if (split < middle) {
+            sort_front(first, split, split, depth - 1);
+            first = split;
+        } else {
+            last = split;
+        }
+    }
+    if (last - first > kFew && first < middle) {
+        std::sort(first, last);
+        return;
+    }
+    for (uint64_t* next = first + 1; first < middle && next < last; next++) {
+        uint64_t key = *next;
+        for (uint64_t* slot = first; slot != next; slot++) {
+            const uint64_t other = *slot;
+            *slot = other < key ? other : key;
+            key = other < key ? key : other;
+        }
+        *next = key;
+    }
+}
+
 uint32_t* room_to_pick(size_t n) {
     picked.resize(std::max(picked.size(), round_up(n, kBlockRows)));
     return picked.data();
@@ -34,11 +82,7 @@ uint32_t* room_to_pick(size_t n) {
 } // namespace
 
 Probe Ranking::operator[](size_t rank) const {
-    auto bits = uint32_t(keys_[rank] >> 32);
-    bits ^= bits & kSignBit ? kSignBit : ~0u;
-    Probe probe = {uint32_t(keys_[rank]), 0};
-    std::memcpy(&probe.cost, &bits, sizeof(bits));
-    return probe;
+    return {uint32_t(keys_[rank]), cost_of(keys_[rank])};
 }
 
 void Ranking::assign(size_t n, const int64_t* list_nos, const float* costs, float floor) {
@@ -88,13 +132,22 @@ void Ranking::deepen(float reach) {
 void Ranking::settle(const Candidates& candidates, size_t end, float reach) {
     score(candidates,
           std::min(cutoff(candidates.bounds, candidates.size, end, minima) + doubt_ / 2, reach));
-    auto sort = [&] { std::sort(keys_.begin() + std::ptrdiff_t(settled_), keys_.end()); };
-    sort();
+    auto sort_from = [&](size_t first) {
+        uint64_t* const keys = keys_.data();
+        sort_front(keys + first, keys + std::min(end, keys_.size()), keys + keys_.size());
+    };
+    sort_from(settled_);
     if (const size_t before = keys_.size(); before >= end) {
         score(candidates,
               std::min(std::max((*this)[end - 1].cost, (*this)[0].cost + doubt_), reach));
-        if (keys_.size() > before) {
-            sort();
+        // Most of the newcomers lose, and the ranks before the best of them stand.
+        const auto newcomers = keys_.begin() + std::ptrdiff_t(before);
+        if (newcomers != keys_.end()) {
+            const auto first = keys_.begin() + std::ptrdiff_t(settled_);
+            const uint64_t best = *std::min_element(newcomers, keys_.end());
+            sort_from(
+                    size_t(std::lower_bound(first, keys_.begin() + std::ptrdiff_t(end), best) -
+                           keys_.begin()));
         }
     }
     settled_ = std::min(end, keys_.size());

@@ -85,8 +85,9 @@ void Centroids::rank(
         const ScanSettings& settings,
         Ranking* out) const {
     const Router& by_bytes = router();
-    // Where a good part of the centroids is wanted, the signs rule out too few.
-    if (sign_router_ && settings.cascade && 4 * depth.first <= nlist_) {
+    // Signs leave about three centroids to score exactly for each rank, and bytes hardly any more.
+    constexpr size_t kListsPerRank = 40;
+    if (sign_router_ && settings.cascade && kListsPerRank * depth.first <= nlist_) {
         sign_router_->rank(n, queries, depth, settings.cascade_margin, out);
     } else {
         by_bytes.rank(n, queries, depth, out);
