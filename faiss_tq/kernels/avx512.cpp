@@ -1,8 +1,8 @@
-// AVX-512 (F, BW, DQ and VL). One register holds the same byte of signs of two blocks, and each of
-// its nibbles is one vpshufb into a table that all four 128-bit lanes hold:
+// AVX-512 (F, BW, DQ and VL). One register holds two bytes of signs of a block, and each of its
+// nibbles is one vpshufb into a table that two 128-bit lanes hold:
 //
-//   signs   | codes 0-15 | codes 16-31 || codes 0-15 of the next block | its codes 16-31 |
-//   table   | 16 entries | the same    || the same                     | the same        |
+//   signs   | codes 0-15 | codes 16-31 || the next byte of codes 0-15 | of codes 16-31 |
+//   table   | 16 entries | the same    || the next byte's 16 entries  | the same       |
 //
 // This file uses no standard templates: the linker could hand their AVX-512 copies to other files.
 
@@ -32,6 +32,11 @@ __m256i load256(const void* p) {
 
 __m512i load512(const void* p) {
     return _mm512_loadu_si512(p);
+}
+
+// Reads only the 4-byte lanes of the mask. The others are zero.
+__m512i load_lanes(__mmask16 lanes, const void* p) {
+    return _mm512_castps_si512(_mm512_maskz_loadu_ps(lanes, p));
 }
 
 __m512i load_four_times(const void* p) {
@@ -153,39 +158,49 @@ void agree_tile(
         uint16_t (*sums)[kPageRows],
         size_t row,
         const uint8_t* const* ahead) {
-    constexpr size_t kRegisters = (Blocks + 1) / 2;
-    const size_t block_bytes = sign_bytes * kBlockRows;
+    constexpr size_t kSpanBytes = kSumSpan / 8;
     const __m512i nibble = _mm512_set1_epi8(15);
-    for (size_t begin = 0; begin < sign_bytes; begin += kSumSpan / 8) {
-        const size_t end = begin + kSumSpan / 8 < sign_bytes ? begin + kSumSpan / 8 : sign_bytes;
-        Bytes spans[Queries][kRegisters] = {};
-        for (size_t b = begin; b < end; b++) {
-            __m512i low[kRegisters], high[kRegisters];
-            for (size_t r = 0; r < kRegisters; r++) {
-                const uint8_t* first = signs + 2 * r * block_bytes + b * kBlockRows;
-                __m512i bytes = _mm512_broadcast_i64x4(load256(first));
-                if constexpr (Blocks > 1) {
-                    bytes = _mm512_inserti64x4(bytes, load256(first + block_bytes), 1);
-                }
-                low[r] = _mm512_and_si512(bytes, nibble);
-                high[r] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
-                __builtin_prefetch(
-                        ahead[2 * r + (Blocks > 1 ? b % 2 : 0)] + b / 2 * 2 * kBlockRows);
+    for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
+        Bytes spans[Queries][Blocks] = {};
+        // A last byte that has no partner takes half of a register.
+        auto look_up = [&](size_t b, __mmask16 lanes) __attribute__((always_inline)) {
+            __m512i low[Blocks], high[Blocks];
+            for (size_t k = 0; k < Blocks; k++) {
+                const __m512i bytes = load_lanes(lanes, signs + (k * sign_bytes + b) * kBlockRows);
+                low[k] = _mm512_and_si512(bytes, nibble);
+                high[k] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
+                __builtin_prefetch(ahead[k] + b * kBlockRows);
             }
             for (size_t q = 0; q < Queries; q++) {
-                const __m512i low_table = load_four_times(tables[q] + b * kTableBytes);
-                const __m512i high_table = load_four_times(tables[q] + b * kTableBytes + 16);
-                for (size_t r = 0; r < kRegisters; r++) {
-                    spans[q][r] += Bytes(_mm512_shuffle_epi8(low_table, low[r])) +
-                                   Bytes(_mm512_shuffle_epi8(high_table, high[r]));
+                const __m512i four = load_lanes(lanes, tables[q] + b * kTableBytes);
+                const __m512i low_tables = _mm512_shuffle_i32x4(four, four, 0b10100000);
+                const __m512i high_tables = _mm512_shuffle_i32x4(four, four, 0b11110101);
+                for (size_t k = 0; k < Blocks; k++) {
+                    spans[q][k] += Bytes(_mm512_shuffle_epi8(low_tables, low[k])) +
+                                   Bytes(_mm512_shuffle_epi8(high_tables, high[k]));
+#ifdef __AVX512F__                               // not so where the tests emulate it
+                    asm("" : "+v"(spans[q][k])); // GCC would save the adds up, on the stack
+#endif
                 }
+            }
+        };
+        if (begin + kSpanBytes <= sign_bytes) {
+#pragma GCC unroll 4
+            for (size_t i = 0; i < kSpanBytes; i += 2) {
+                look_up(begin + i, 0xffff);
+            }
+        } else {
+            for (size_t b = begin; b < sign_bytes; b += 2) {
+                look_up(b, b + 1 < sign_bytes ? 0xffff : 0x00ff);
             }
         }
 #pragma GCC unroll 16
         for (size_t i = 0; i < Queries * Blocks; i++) {
             const size_t q = i / Blocks, k = i % Blocks;
+            const auto span = __m512i(spans[q][k]);
+            const __m512i words =
+                    _mm512_cvtepu8_epi16(_mm256_add_epi8(half_of(span, 0), half_of(span, 1)));
             uint16_t* out = sums[q] + row + k * kBlockRows;
-            const __m512i words = _mm512_cvtepu8_epi16(half_of(__m512i(spans[q][k / 2]), k % 2));
             _mm512_storeu_si512(out, begin > 0 ? _mm512_add_epi16(words, load512(out)) : words);
         }
     }
@@ -199,18 +214,13 @@ void agree_page(
         const uint8_t* const* tables,
         uint16_t (*sums)[kPageRows],
         const uint8_t* const* ahead) {
-    for (size_t block = 0; block < blocks;) {
-        const size_t row = block * kBlockRows, at = row * sign_bytes;
-        if (block + 4 <= blocks) {
-            agree_tile<Queries, 4>(signs + at, sign_bytes, tables, sums, row, ahead + block);
-            block += 4;
-        } else if (block + 2 <= blocks) {
-            agree_tile<Queries, 2>(signs + at, sign_bytes, tables, sums, row, ahead + block);
-            block += 2;
-        } else {
-            agree_tile<Queries, 1>(signs + at, sign_bytes, tables, sums, row, ahead + block);
-            block += 1;
-        }
+    static constexpr decltype(&agree_tile<Queries, 1>) kByBlocks[4] = {
+            agree_tile<Queries, 1>, agree_tile<Queries, 2>, agree_tile<Queries, 3>,
+            agree_tile<Queries, 4>};
+    for (size_t block = 0; block < blocks; block += 4) {
+        const size_t row = block * kBlockRows;
+        kByBlocks[blocks - block < 4 ? blocks - block - 1 : 3](
+                signs + row * sign_bytes, sign_bytes, tables, sums, row, ahead + block);
     }
 }
 
