@@ -34,9 +34,10 @@ struct BoundTerms {
     uint16_t least_sum = 0;
 };
 
-/// One code in a page. Its bytes of signs lie kBlockRows apart.
+/// The bits of one code.
 struct RowBits {
     const uint8_t* signs;
+    size_t sign_step; ///< from one byte of signs to the next: kBlockRows in a page
     const uint8_t* magnitudes;
 };
 

@@ -395,7 +395,7 @@ void level_dots_of(
         high[t] = _mm_packus_epi16(_mm_srli_epi16(a, 8), _mm_srli_epi16(b, 8));
     }
     for (size_t row = 0; row < n; row++) {
-        const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
+        auto [signs, step, magnitudes] = rows[row];
         __m256i total = _mm256_setzero_si256();
         for (size_t i = 0; i < padded_d;) {
             const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
@@ -417,9 +417,9 @@ void level_dots_of(
                 }
                 const __m256i words[2] = {
                         _mm256_unpacklo_epi8(lo, hi), _mm256_unpackhi_epi8(lo, hi)};
-                for (size_t half = 0; half < 2; half++, signs += 2 * kBlockRows) {
+                for (size_t half = 0; half < 2; half++, signs += 2 * step) {
                     const __m256i sign = _mm256_set_m128i(
-                            load128(kSignWords.words[signs[kBlockRows]]),
+                            load128(kSignWords.words[signs[step]]),
                             load128(kSignWords.words[signs[0]]));
                     sum += Dwords(_mm256_madd_epi16(
                             _mm256_sign_epi16(words[half], sign), load256(query + i + 16 * half)));

@@ -335,6 +335,20 @@ __m512i look_up(const __m512i* tables, const uint8_t* magnitudes) {
             _mm512_permutex2var_epi16(tables[2], index, tables[3]));
 }
 
+// Four bytes of signs. In a page, each word takes its byte from one of two loads that span them.
+__mmask32 positive_signs(const uint8_t* signs, size_t step) {
+    if (step == 1) {
+        __mmask32 bits;
+        __builtin_memcpy(&bits, signs, sizeof(bits));
+        return bits;
+    }
+    constexpr int kSecond = 3 * kBlockRows - 62;
+    static constexpr Pattern<uint16_t> kWords([](int i) { return i / 8 * 16 + i / 16 * 15; });
+    static constexpr Pattern<uint16_t> kBits([](int i) { return 1 << i % 8; });
+    return _mm512_test_epi16_mask(
+            _mm512_permutex2var_epi16(load512(signs), kWords, load512(signs + kSecond)), kBits);
+}
+
 template <int Bits>
 void level_dots_of(
         const RowBits* rows,
@@ -351,16 +365,13 @@ void level_dots_of(
             _mm512_permutexvar_epi16(kRepeat, load512(levels)), load512(levels + 32),
             load512(levels + 64), load512(levels + 96)};
     for (size_t row = 0; row < n; row++) {
-        const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
+        auto [signs, step, magnitudes] = rows[row];
         __m512i total = zero;
         for (size_t i = 0; i < padded_d;) {
             const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
             Dwords sum = {};
-            for (; i < end; i += 32, magnitudes += 4 * Bits, signs += 4 * kBlockRows) {
-                __mmask32 positive = 0;
-                for (size_t b = 0; b < 4; b++) {
-                    positive |= __mmask32(signs[b * kBlockRows]) << 8 * b;
-                }
+            for (; i < end; i += 32, magnitudes += 4 * Bits, signs += 4 * step) {
+                const __mmask32 positive = positive_signs(signs, step);
                 // Negating the positive levels and subtracting saves inverting the mask.
                 const __m512i level = look_up<Bits>(tables, magnitudes);
                 const __m512i negated = _mm512_mask_sub_epi16(level, positive, zero, level);

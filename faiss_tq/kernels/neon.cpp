@@ -258,7 +258,7 @@ void level_dots_of(
         high[t] = bytes.val[1];
     }
     for (size_t row = 0; row < n; row++) {
-        const uint8_t *signs = rows[row].signs, *magnitudes = rows[row].magnitudes;
+        auto [signs, step, magnitudes] = rows[row];
         int64x2_t total = {};
         for (size_t i = 0; i < padded_d;) {
             const size_t end = std::min(i + kSafeSpan, padded_d);
@@ -267,7 +267,7 @@ void level_dots_of(
                 const uint8x16_t index = unpack_magnitudes<Bits>(magnitudes);
                 const uint8x16x2_t words =
                         vzipq_u8(look_up<Bits>(low, index), look_up<Bits>(high, index));
-                for (size_t half = 0; half < 2; half++, signs += kBlockRows) {
+                for (size_t half = 0; half < 2; half++, signs += step) {
                     const int16x8_t size = vreinterpretq_s16_u8(words.val[half]);
                     const uint16x8_t positive =
                             vtstq_u16(vreinterpretq_u16_u8(vld1q_dup_u8(signs)), kBits);

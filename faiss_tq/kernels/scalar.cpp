@@ -165,7 +165,7 @@ void level_dots(
             const size_t bit = i * size_t(magnitude_bits);
             const unsigned window = element<uint16_t>(rows[row].magnitudes + bit / 8, 0);
             const int level = levels[window >> bit % 8 & ((1u << magnitude_bits) - 1)];
-            const int sign = 2 * (rows[row].signs[i / 8 * kBlockRows] >> i % 8 & 1) - 1;
+            const int sign = 2 * (rows[row].signs[i / 8 * rows[row].sign_step] >> i % 8 & 1) - 1;
             sum += sign * level * query[i];
         }
         out[row] = sum;

@@ -37,8 +37,9 @@ float CodeScorer::score(const Page& page, size_t row) const {
             page.layout.magnitude_bits, &dot);
     const CodeScalars scalars = page.scalars(row);
     return context_.flip(
-            query_.rounding_bound(dot, scalars) > 0 ? query_.fine_cost(context_, dot, page, row)
-                                                    : query_.cost(dot, scalars));
+            query_.rounding_bound(dot, scalars) > 0
+                    ? query_.fine_cost(context_, dot, {bits, scalars})
+                    : query_.cost(dot, scalars));
 }
 
 float CodeScorer::score(const uint8_t* code) const {

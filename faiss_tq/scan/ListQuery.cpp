@@ -130,12 +130,12 @@ void ListQuery::aim(float limit, float longest) {
 }
 
 float ListQuery::fine_cost(
-        const ScanContext& context, int64_t level_dot, const Page& page, size_t row) const {
+        const ScanContext& context, int64_t level_dot, const CodeView& view) const {
     alignas(kCacheLine) float centred[kMaxDimension];
     uint8_t code[kMaxDimension + sizeof(CodeScalars)];
-    page.get(row, code);
-    context.kernel.subtract(query_, weight_, anchor_.point, page.layout.padded_d, centred);
-    const CodeScalars scalars = page.scalars(row);
+    view.get(context.codec.layout, code);
+    context.kernel.subtract(query_, weight_, anchor_.point, context.codec.layout.padded_d, centred);
+    const CodeScalars scalars = view.scalars;
     const float cosine = float(level_dot) * per_level_dot_ * scalars.ratio() / length_;
     const float tangent2 = std::max(1 / (cosine * cosine) - 1, 0.0f);
     const float closeness = std::max(1 - tangent2 / (kClose * context.codec.distortion()), 0.0f);

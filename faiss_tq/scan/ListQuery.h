@@ -117,8 +117,7 @@ class ListQuery {
     }
 
     /// The cost of a code whose `rounding_bound` is not 0.
-    float fine_cost(
-            const ScanContext& context, int64_t level_dot, const Page& page, size_t row) const;
+    float fine_cost(const ScanContext& context, int64_t level_dot, const CodeView& view) const;
 
     /// How far the exact cost of a code is unlikely to lie below `cost`.
     float error_bound(const CodeScalars& scalars) const {

@@ -256,7 +256,8 @@ void ListScan::score(Lane& lane, size_t count, bool prefetched, ScanStats& stats
             const uint32_t row = lane.picked[group[i]];
             if (offer_code(
                         *context_, *corpus_, lane.query, *list_, {list_no_, offset_of(row)},
-                        run_[row / kPageRows].page, row % kPageRows, dots[i], *lane.results)) {
+                        bits[i], run_[row / kPageRows].page.scalars(row % kPageRows), dots[i],
+                        *lane.results)) {
                 lane.max_admitted_bound = std::max(lane.max_admitted_bound, lane.bounds[group[i]]);
                 stats.updates++;
             }
@@ -270,7 +271,11 @@ size_t ListScan::score_migrants(Lane& lane, uint32_t* group, size_t n, ScanStats
     uint32_t others[kScoreGroup];
     for (size_t i = 0; i < n; i++) {
         const uint32_t chosen = group[i], offset = offset_of(lane.picked[chosen]);
-        const bool migrant = bool(list_->origin(offset));
+        const Origin origin = list_->origin(offset);
+        const bool migrant = bool(origin);
+        if (migrant) {
+            origin.anchor->prefetch(context_->codec.layout.padded_d);
+        }
         group[left] = others[migrants] = chosen;
         left += !migrant;
         migrants += migrant;

@@ -42,16 +42,6 @@ const ListQuery& LoneScorer::centred(
     return slot.prepared;
 }
 
-// A page of one row, with the migrant's own signs and scalars. Its magnitudes stay where they are.
-Page LoneScorer::page_of(const Page& listed, size_t row, Origin origin) {
-    const CodeLayout signs_alone = listed.layout.of_signs();
-    migrant_.resize(round_up(signs_alone.sign_bytes, 8) * kBlockRows + kReadSlack);
-    Page(signs_alone, migrant_.data(), 1).set(0, origin.signs);
-    Page page(listed.layout, migrant_.data(), 1);
-    page.magnitudes = listed.magnitudes + row * listed.layout.magnitude_bytes;
-    return page;
-}
-
 bool LoneScorer::offer(
         const ScanContext& context,
         const Corpus& corpus,
@@ -61,17 +51,18 @@ bool LoneScorer::offer(
         Results& results) {
     const Codec& codec = context.codec;
     const Origin origin = list.origin(place.offset);
-    const Page listed = list.page(place.offset / kPageRows);
-    const Page page = origin ? page_of(listed, place.offset % kPageRows, origin) : listed;
-    const size_t row = origin ? 0 : place.offset % kPageRows;
+    const Page page = list.page(place.offset / kPageRows);
+    const size_t row = place.offset % kPageRows;
+    const CodeView code =
+            origin ? origin.with(codec.layout, page.row_magnitudes(row)) : page.view(row);
     const ListQuery& prepared =
             centred(context, query, origin ? origin.anchor->view() : corpus.anchor(place.list_no));
-    const RowBits bits = page.bits(row);
     int64_t dot;
     context.kernel.level_dots(
-            &bits, 1, prepared.integers(), codec.layout.padded_d, codec.integer_levels(),
+            &code.bits, 1, prepared.integers(), codec.layout.padded_d, codec.integer_levels(),
             codec.layout.magnitude_bits, &dot);
-    return offer_code(context, corpus, prepared, list, place, page, row, dot, results);
+    return offer_code(
+            context, corpus, prepared, list, place, code.bits, code.scalars, dot, results);
 }
 
 } // namespace faiss_tq

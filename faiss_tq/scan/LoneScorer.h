@@ -5,7 +5,7 @@
 namespace faiss_tq {
 
 /// Scores one code at a time, wherever it lies and whatever its anchor. It holds only scratch
-/// memory: its latest centred queries, and a page for a migrant.
+/// memory: its latest centred queries.
 class LoneScorer {
  public:
     /// Call it before each batch, whose queries may lie where the last one's did.
@@ -33,11 +33,9 @@ class LoneScorer {
     };
 
     const ListQuery& centred(const ScanContext& context, const float* query, const Anchor& anchor);
-    Page page_of(const Page& listed, size_t row, Origin origin);
 
     Centred slots_[1 << kSlotBits];
     bool used_ = false;
-    AlignedVector<uint8_t> migrant_;
 };
 
 } // namespace faiss_tq

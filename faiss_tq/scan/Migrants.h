@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <vector>
 
-#include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/scan/Page.h>
 #include <faiss_tq/scan/SharedAnchor.h>
 
 namespace faiss_tq {
@@ -16,6 +16,11 @@ struct Origin {
 
     explicit operator bool() const {
         return anchor != nullptr;
+    }
+
+    /// The whole code. A kernel may read past the signs, into the scalars.
+    CodeView with(const CodeLayout& layout, const uint8_t* magnitudes) const {
+        return {{signs, 1, magnitudes}, load<CodeScalars>(signs + layout.sign_bytes)};
     }
 };
 

@@ -2,14 +2,14 @@
 
 namespace faiss_tq {
 
-void Page::get(size_t row, uint8_t* code) const {
-    const uint8_t* column = row_signs(row);
+void CodeView::get(const CodeLayout& layout, uint8_t* code) const {
+    const auto [signs, step, magnitudes] = bits;
     const size_t sign_bytes = layout.sign_bytes;
     for (size_t b = 0; b < sign_bytes; b++) {
-        code[b] = column[b * kBlockRows];
+        code[b] = signs[b * step];
     }
-    std::memcpy(code + sign_bytes, bits(row).magnitudes, layout.magnitude_bytes);
-    layout.set_scalars(code, scalars(row));
+    std::memcpy(code + sign_bytes, magnitudes, layout.magnitude_bytes);
+    layout.set_scalars(code, scalars);
 }
 
 void Page::set(size_t row, const uint8_t* code) const {

@@ -12,6 +12,15 @@
 
 namespace faiss_tq {
 
+/// One code, whose parts may lie apart.
+struct CodeView {
+    RowBits bits;
+    CodeScalars scalars;
+
+    /// Copies it out as a row-major code.
+    void get(const CodeLayout& layout, uint8_t* code) const;
+};
+
 /// A view of a page: it owns nothing.
 struct Page {
     const CodeLayout& layout;
@@ -40,12 +49,16 @@ struct Page {
     }
 
     RowBits bits(size_t row) const {
-        return {row_signs(row), row_magnitudes(row)};
+        return {row_signs(row), kBlockRows, row_magnitudes(row)};
     }
 
     CodeScalars scalars(size_t row) const {
         return {load<float>(norms + 4 * row), load<uint16_t>(alongs + 2 * row),
                 load<uint16_t>(gains + 2 * row)};
+    }
+
+    CodeView view(size_t row) const {
+        return {bits(row), scalars(row)};
     }
 
     /// Fetches what the first pass has read of a row, where that was in another list.
@@ -65,7 +78,9 @@ struct Page {
     }
 
     /// Copy one row out as, or in from, a row-major code.
-    void get(size_t row, uint8_t* code) const;
+    void get(size_t row, uint8_t* code) const {
+        view(row).get(layout, code);
+    }
     void set(size_t row, const uint8_t* code) const;
 
     /// Copies the first `rows` rows of another page, and zeroes the rest of their last block.

@@ -23,23 +23,22 @@ struct ScanStats {
     }
 };
 
-/// Offers the entry at a place of a list to a query's results, given the `level_dots` of its code,
-/// which is a row of a page. Returns whether it entered.
+/// Offers the entry at a place of a list to a query's results, given the `level_dots` of its code.
+/// Returns whether it entered.
 inline bool offer_code(
         const ScanContext& context,
         const Corpus& corpus,
         const ListQuery& query,
         const CodeList& list,
         Place place,
-        const Page& page,
-        size_t row,
+        const RowBits& bits,
+        CodeScalars scalars,
         int64_t level_dot,
         Results& results) {
-    const CodeScalars scalars = page.scalars(row);
     float cost = query.cost(level_dot, scalars);
     if (const float bound = query.rounding_bound(level_dot, scalars);
         bound > 0 && cost - bound <= results.limit()) {
-        cost = query.fine_cost(context, level_dot, page, row);
+        cost = query.fine_cost(context, level_dot, {bits, scalars});
     }
     // A held copy is several cache misses away, so its code rules it out if it can.
     if (scalars.held() &&

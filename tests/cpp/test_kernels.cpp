@@ -276,6 +276,7 @@ TEST_CASE("level_dots match the scalar kernel, for every width and at the larges
         std::vector<RowBits> rows = {page.bits(room - 1)};
         for (size_t more = random.below(9); more > 0; more--) {
             rows.push_back(page.bits(random.below(room)));
+            rows.back().sign_step = random.coin() ? 1 : kBlockRows;
         }
         check_against_scalar(trial, [&](const Kernel& kernel) {
             const Fenced<int64_t> out(rows.size(), trial);
