@@ -115,7 +115,7 @@ std::optional<std::vector<Place>> places_to_score(
         const Efforts& efforts,
         size_t k) {
     const TQInvertedLists* own = partition.own_lists();
-    if (own == nullptr) {
+    if (own == nullptr || partition.index.ntotal == 0) {
         return std::nullopt;
     }
     const auto total = double(partition.index.ntotal), nlist = double(own->nlist);
