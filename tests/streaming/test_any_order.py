@@ -49,6 +49,15 @@ def test_small_early_groups_outlast_much_unrelated_data():
     assert own >= max(wanted - 0.01, 0.9)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_list_of_unrelated_groups_does_not_swallow_a_new_one(seed):
+    rng = np.random.default_rng(seed)
+    x = np.concatenate([groups(rng, [20] * 200, 0.1, d=64), groups(rng, [6000] * 12, 0.3, d=64)])
+    index = build("IVF32,TQ4s_adaptive", x, trained_on=0)
+    own, wanted = (errors(each, x)[len(x) // 2 :].mean() for each in (index, rebuild(index, x)))
+    assert own <= 1.1 * wanted
+
+
 @pytest.mark.parametrize("metric", METRICS)
 def test_chunks_that_arrive_by_document_do_not_pile_up(metric):
     x = unit(groups(np.random.default_rng(2), [80] * 400, 0.3, d=64))

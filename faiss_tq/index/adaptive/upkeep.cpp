@@ -19,9 +19,14 @@ namespace {
 
 // A residual this many times the usual size marks a misfit.
 constexpr float kMisfit = 1.5f;
+// The usual size is the list's own, up to this many times the index's. A list of unrelated groups
+// is so loose that any stranger would seem to fit it.
+constexpr float kLoosest = 3;
 // Where residuals are nearly as long as their vectors, none can be that large. Then this many times
 // is enough, if the anchor leaves this share of the vector.
 constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
+// The spread of lists that were just fitted to the vectors that now come, so none is a misfit.
+constexpr float kUnmeasured = std::numeric_limits<float>::max();
 // What held vectors may add to the imbalance factor.
 constexpr double kPileUp = 0.15;
 
@@ -160,7 +165,7 @@ bool found_lists(Partition& partition, size_t n, const float* x) {
     Replacement opened;
     opened.cells = cells_at_centroids(partition);
     for (CellState& cell : *opened.cells) {
-        cell.spread = std::numeric_limits<float>::max(); // none of these vectors is a misfit
+        cell.spread = kUnmeasured;
     }
     opened.tally.emplace(partition.tally()).holds_all_exactly = false;
     partition.commit(std::move(opened));
@@ -179,7 +184,10 @@ bool is_misfit(const Partition& partition, size_t list_no, const float* rotated,
     if (cells.empty() || partition.tally().holds_all_exactly) {
         return !cells.empty();
     }
-    const float usual = std::max(cells[list_no].spread, float(partition.tally().drift.baseline));
+    const auto overall = float(partition.tally().drift.baseline);
+    const float spread = cells[list_no].spread;
+    const bool measured = overall > 0 && spread < kUnmeasured;
+    const float usual = measured ? std::clamp(spread, overall, kLoosest * overall) : spread;
     return residual > kMisfit * usual ||
            (residual > kLooseMisfit * usual &&
             residual > kUnexplained * dot(rotated, rotated, partition.codec.layout.padded_d));
