@@ -7,6 +7,7 @@ from typing import Any
 
 import faiss
 import numpy as np
+from numpy.typing import NDArray
 
 from faiss_tq._contents import Contents, normalises
 from faiss_tq._functions import downcast_index, index_factory, try_extract_index_ivf
@@ -33,7 +34,10 @@ def convert(index: faiss.Index, factory: str = "IVFauto,TQ8") -> faiss.Index:
     if not isinstance(index, faiss.Index):
         raise TypeError(f"index is a {type(index).__name__}; it must be a faiss.Index of floats")
     contents = Contents(index)
-    factory = spelled_for(factory, contents.d, contents.transforms, contents.ids is not None)
+    id_map = "IDMap2" if isinstance(downcast_index(index), faiss.IndexIDMap2) else "IDMap"
+    factory = spelled_for(
+        factory, contents.d, contents.transforms, contents.ids is not None, id_map
+    )
     converted = index_factory(contents.d, factory, index.metric_type)
     if contents.count and contents.lossy_codes:
         warnings.warn(lossy_warning(contents.lossy_codes), stacklevel=2)
@@ -44,19 +48,28 @@ def convert(index: faiss.Index, factory: str = "IVFauto,TQ8") -> faiss.Index:
     later = range(first_batch_rows(converted), contents.count, batch_rows(contents.d))
     for start, stop in pairwise([0, *later, contents.count] if contents.count else []):
         rows = np.arange(start, stop)
-        if contents.ids is None:
-            converted.add(contents.rows(rows))
-        else:
-            converted.add_with_ids(contents.rows(rows), contents.ids[rows])
+        add_rows(
+            converted, contents.rows(rows), rows if contents.ids is None else contents.ids[rows]
+        )
     return behind(contents.transforms, converted)
 
 
-def spelled_for(factory: str, d: int, transforms: Sequence[Any], with_ids: bool) -> str:
+def add_rows(index: faiss.Index, vectors: NDArray[np.float32], ids: NDArray[np.int64]) -> None:
+    """Add to an index from `spelled_for`. If it takes no ids, they are the row numbers."""
+    if _takes_ids(index):
+        index.add_with_ids(vectors, ids)
+    else:
+        index.add(vectors)
+
+
+def spelled_for(
+    factory: str, d: int, transforms: Sequence[Any], with_ids: bool, id_map: str = "IDMap"
+) -> str:
     """Return `factory` with an IDMap if ids need one, and less an L2norm that is there already."""
     if transforms and normalises(transforms[-1]) and "Refine(L2norm" not in factory:
         factory = factory.removeprefix("L2norm,")
     if with_ids and not _takes_ids(index_factory(d, factory)):
-        return f"IDMap,{factory}"
+        return f"{id_map},{factory}"
     return factory
 
 

@@ -8,7 +8,7 @@ import faiss
 import faiss.contrib.factory_tools
 
 from faiss_tq import _factory_tools, _functions, _native
-from faiss_tq._indexes import IndexTQ
+from faiss_tq._indexes import IndexIVFTQ, IndexTQ
 
 
 def register() -> None:
@@ -32,6 +32,8 @@ def register() -> None:
         _link_on_construction(refinement)
     for wrapper in stock.Index, stock.IndexPreTransform, stock.IndexIDMap, stock.IndexIDMap2:
         _remove_through_refinements(wrapper)
+    for id_map in stock.IndexIDMap, stock.IndexIDMap2:
+        _merge_behind_the_last_position(id_map)
     _import_on_unpickling(stock.Index)
     _refuse_adaptive(stock.IndexShardsIVF, "add_shard")
     _refuse_adaptive(stock.IndexShardsIVF, "addIndex")
@@ -70,6 +72,21 @@ def _remove_through_refinements(cls: Any) -> None:
         return (_native.remove_ids if _native.contains_tq(self) else stock_remove)(self, sel)
 
     cls.remove_ids_c = remove_ids_c
+
+
+def _merge_behind_the_last_position(cls: Any) -> None:
+    """An IDMap expects merged vectors to take the next positions, and an IVF index keeps ids."""
+    stock_merge = cls.merge_from
+
+    @functools.wraps(stock_merge)
+    def merge_from(self: Any, otherIndex: Any, add_id: int = 0) -> None:
+        if isinstance(_functions.try_extract_index_ivf(self), IndexIVFTQ):
+            self.check_compatible_for_merge(otherIndex)
+            # This leaves only the labels for FAISS to move.
+            self.index.merge_from(_functions.downcast_index(otherIndex).index, self.index.ntotal)
+        stock_merge(self, otherIndex, add_id)
+
+    cls.merge_from = merge_from
 
 
 def _import_on_unpickling(cls: Any) -> None:

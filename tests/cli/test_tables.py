@@ -21,6 +21,7 @@ TEXTS = [f'{i} "odd", text;\twith\nall é' for i in range(90)]
 
 WIDE = pd.DataFrame(X.astype(float)).add_prefix("emb_")
 WIDE.insert(0, "id", IDS)
+BARE = WIDE.drop(columns="id")
 LISTS = pd.DataFrame({"id": IDS, "text": TEXTS, "year": ROWS % 7, "embedding": X.tolist()})
 CSV, LIST_CSV = WIDE.to_csv(index=False), LISTS.to_csv(index=False)
 JSONL = LISTS.to_json(orient="records", lines=True, force_ascii=False)
@@ -103,6 +104,9 @@ WITH_IDS = {
     "pg-array.csv": lines(lambda i, x: f'{i},"{{{joined(x)}}}"'),
     "unquoted.csv": lines(lambda i, x: f"{i},{x},a", "id,embedding,note"),
     "comma-list.csv": lines(lambda i, x: f"{i}\t[{joined(x, '; ').replace('.', ',')}]"),
+    "spaced-list.csv": lines(
+        lambda i, x: f"{i},in 2019 or 2020 at 7 shops,{joined(x, ' ')}", "id,text,v"
+    ),
     "plain.jsonl": JSONL,
     "windows.NDJSON": JSONL.replace("\n", "\r\n\r\n").encode("utf-16"),
     "wide.json": WIDE.to_json(orient="records", lines=True),
@@ -118,6 +122,9 @@ WITH_IDS = {
     "fixed.parquet": table(list(X), pa.list_(pa.float32(), 12)),
     "large.parquet": table(X.tolist(), pa.large_list(pa.float64()), input_ids=[[1, 2]] * 90),
     "unit-axis.parquet": table(X[:, None].tolist()),
+    "map.parquet": table(
+        list(X), m=pa.array([[("a", 2**63 - 1)]] * 90, pa.map_(pa.string(), pa.timestamp("us")))
+    ),
     "struct.parquet": table([{"name": "a", "values": row} for row in X.tolist()]),
     "tensor.parquet": pa.table({"id": IDS, "v": pa.FixedShapeTensorArray.from_numpy_ndarray(X)}),
 }
@@ -127,6 +134,8 @@ WITHOUT_IDS = {
     "pandas.csv": pd.DataFrame(X).to_csv(index=False),
     "pandas-index.csv": pd.DataFrame(X, IDS).to_csv(),
     "words.txt": lines(lambda i, x: joined([f"w{i}", *x], " ")),
+    "quotes.txt": lines(lambda i, x: joined(['"' * (i % 20 == 0) + f"w{i}", *x], " ")),
+    "empty-tail.csv": BARE.to_csv(index=False) + ("," * 11 + "\n") * 3,
     "brackets.csv": lines(lambda _, x: str(x)),
     "text-ids.csv": WIDE.assign(id=[f"d{i}" for i in IDS]).to_csv(index=False),
     "foreign-key.csv": WIDE.drop(columns="id").assign(shop_id=ROWS % 5).to_csv(index=False),
@@ -199,12 +208,27 @@ def test_a_folder_gives_its_parts_in_order_and_nothing_else(read, tmp_path):
     faults = {
         "z.parquet: it has no ids, and .*part-2.parquet has some": LISTS.drop(columns="id"),
         "z.parquet: row 0 has 3 values, and row 0 of .* 12": LISTS.assign(embedding=list(X[:, :3])),
+        "z.parquet: its vectors are 'v', and .* 'embedding'": LISTS.rename(
+            columns={"embedding": "v"}
+        ),
+        "z.parquet: its ids are 'doc_id', and .* 'id'": LISTS.rename(columns={"id": "doc_id"}),
         f"row 0 of .*z.parquet repeats the id {IDS[45]} of row 5 of .*part-10": LISTS[45:],
     }
     for cause, frame in faults.items():
         frame.to_parquet(tmp_path / "d/z.parquet")
         with pytest.raises(ValueError, match=cause):
             read("d")
+
+
+def test_files_with_their_coordinates_in_another_order_are_refused(tmp_path):
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    frame = pd.DataFrame(X[:, :3], columns=list("xyz"))
+    frame.to_csv(paths[0], index=False)
+    frame[list("zyx")].to_csv(paths[1], index=False)
+    with pytest.raises(ValueError, match="its vectors are 'z,y,x', and .* choose with --column"):
+        Source(paths, Selection()).read()
+    found = Source(paths, Selection(column="x,y,z")).read()
+    np.testing.assert_array_equal(found, np.tile(X[:, :3], (2, 1)))
 
 
 def bad_csv(frame, row, column, value, **options):
@@ -233,6 +257,10 @@ BAD_TABLES = [
     ("x.csv", bad_csv(WIDE, 70, "emb_3", "inf"), r"row 70 \(line 72\), column 3 holds inf"),
     ("x.csv", bad_csv(WIDE, 70, "emb_3", 1e30), r"row 70 \(line 72\) of .* holds 1e\+30"),
     ("x.csv", WIDE.assign(emb_4=None).to_csv(), "row 0 .* no value in column 'emb_4'"),
+    ("x.csv", BARE.drop(70).reindex(ROWS).to_csv(index=False), r"row 70 \(line 72\) has no value"),
+    ("x.csv", BARE.drop(0).reindex(ROWS).to_csv(index=False), r"row 0 \(line 2\) has no value"),
+    ("x.csv", bad_csv(LISTS[["embedding"]], 70, "embedding", None), "row 70 .* has no vector"),
+    ("x.csv", lines(lambda _, x: f'a,"{x}"', "text,v") + "#tag,\n", "row 90 .* has no vector"),
     ("x.csv", CSV + "7,0.5\n", "row 90 .* has 2 cells, and the table has 13 columns"),
     ("x.csv", CSV + f"7,{joined(X[0])},0.5\n", "row 90 .* has 14 cells"),
     ("x.csv", "7,0.5\n" + WIDE.to_csv(index=False, header=False), "row 0 .* has 2 cells"),
@@ -264,6 +292,11 @@ BAD_TABLES = [
     ("x.jsonl", bad_jsonl(70, "embedding", [[1, 2], [3, 4]]), "row 70 .* holds 2 lists"),
     ("x.jsonl", bad_jsonl(70, "embedding", [0.5, {}]), "row 70 .* not a number"),
     ("x.jsonl", bad_jsonl(70, "id", 2.5), "row 70 .* has the id 2.5"),
+    (
+        "x.jsonl",
+        '{"e0": 0.5, "e1": 0.5}\n' * 200 + '{"e0": 0, "e1": 0, "e2": 0}',
+        "row 200 .* 'e2'",
+    ),
     ("x.jsonl", JSONL[:-20], "line 90 is not JSON"),
     ("x.json", LISTS.to_json(orient="records"), "line 1 is a list of objects"),
     ("x.jsonl", '{"v": [0.5], "v": [1.5]}', "the field 'v' has two values"),

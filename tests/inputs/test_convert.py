@@ -185,3 +185,14 @@ def test_the_default_index_needs_no_tuning(count):
     assert (index.nbits, index.ntotal, index.recall_target) == (8, count, pytest.approx(0.95))
     k = min(10, count)
     assert overlap(index.search(QUERIES, k)[1], source.search(QUERIES, k)[1]) > 0.9
+
+
+@pytest.mark.parametrize("factory", ["IDMap2,IVFauto,TQ8", "L2norm,IDMap,TQ8"])
+def test_a_spelled_id_map_gets_the_row_numbers(factory):
+    converted = faiss_tq.convert(stock("Flat"), factory)
+    np.testing.assert_array_equal(converted.search(X, 1)[1].ravel(), np.arange(len(X)))
+
+
+def test_an_id_map_that_reconstructs_stays_one():
+    converted = faiss_tq.convert(stock("IDMap2,Flat", ids=IDS), "TQ8")
+    np.testing.assert_allclose(converted.reconstruct(int(IDS[3])), X[3], atol=0.05)

@@ -98,3 +98,36 @@ def test_an_id_that_was_added_twice_is_removed_or_updated_whole(code):
     assert index.ntotal == 400
     np.testing.assert_allclose(index.reconstruct_batch(ids[600:]), X[2000:2400], atol=0.1)
     assert index.remove_ids(ids) == 400
+
+
+@pytest.mark.parametrize("positional", [False, True])
+@pytest.mark.parametrize("string", ["IDMap,IVF8,TQ8", "IDMap2,RR16,IVF8,TQ8_spill2"])
+def test_a_merge_through_an_id_map_keeps_the_labels(string, positional):
+    index, labels = trained(string), 5 + 3 * np.arange(len(X))
+    faiss.extract_index_ivf(index).positional_ids = positional
+    other = faiss.clone_index(index)
+    index.add_with_ids(X[:1000], labels[:1000])
+    other.add_with_ids(X[1000:], labels[1000:] - 2)
+    index.merge_from(other, 2)
+    assert (index.ntotal, other.ntotal) == (len(X), 0)
+    assert index.remove_ids(labels[:10]) == 10
+    np.testing.assert_array_equal(index.search(X[10:], 1)[1].ravel(), labels[10:])
+
+
+def test_a_subset_is_not_copied_among_positions():
+    source, target = trained("IVF8,TQ8"), trained("IVF8,TQ8")
+    source.add(X)
+    target.positional_ids = True
+    with pytest.raises(RuntimeError, match="positional_ids"):
+        source.copy_subset_to(target, 0, 10, 50)
+    assert target.ntotal == 0
+
+
+def test_a_selector_under_a_refinement_and_an_id_map_works_as_documented():
+    index, labels = trained("IDMap,IVF8,TQ8,RFlat"), 10_000 + np.arange(len(X))
+    index.add_with_ids(X, labels)
+    wanted = faiss.IDSelectorRange(10_100, 10_200)
+    base = faiss.SearchParametersIVF(nprobe=8, sel=faiss.IDSelectorTranslated(index, wanted))
+    params = faiss.IndexRefineSearchParameters(base_index_params=base)
+    found = index.search(X[:5], 100, params=params)[1]
+    assert (np.sort(found) == labels[100:200]).all()

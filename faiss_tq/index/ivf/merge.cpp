@@ -129,7 +129,7 @@ void IndexIVFTQ::merge_from(faiss::Index& other_index, idx_t add_id) {
     auto& other = const_cast<IndexIVFTQ&>(checked_partner(*this, other_index, "merge_from"));
     const Partners partners(*this, other);
     check_no_direct_maps(*this, other);
-    if (positional_ids && add_id != ntotal) {
+    if (positional_ids && other.ntotal > 0 && add_id != ntotal) {
         throw FaissException("with positional_ids, merge_from needs add_id to be ntotal");
     }
     const idx_t unlisted = other.ntotal - idx_t(other.invlists->compute_ntotal());
@@ -150,6 +150,9 @@ void IndexIVFTQ::copy_subset_to(
     if (!other.direct_map.no()) {
         throw FaissException(
                 "copy_subset_to does not keep the target's direct map; turn it off first");
+    }
+    if (other.positional_ids) {
+        throw FaissException("copy_subset_to keeps ids, so its target cannot have positional_ids");
     }
     check_subset(subset_type, a1, a2, idx_t(invlists->compute_ntotal()));
     if (invlists->compute_ntotal() > 0) {

@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 
-from faiss_tq._convert import behind, first_batch_rows, spelled_for, training_size
+from faiss_tq._convert import add_rows, behind, first_batch_rows, spelled_for, training_size
 from faiss_tq.cli import _candidates
 from faiss_tq.cli._dial import dial_of, unwrapped
 from faiss_tq.cli._errors import cause
@@ -129,10 +129,7 @@ def _fill(index: faiss.Index, source: Source, label: str, total: int, progress: 
     progress.show(f"{label}: reading")
     for batch in source.batches(first=min(first_batch_rows(index), total)):
         progress.show(f"{label}: adding", index.ntotal / total)
-        if source.origin.ids is None:
-            index.add(batch.vectors)
-        else:
-            index.add_with_ids(batch.vectors, batch.ids)
+        add_rows(index, batch.vectors, batch.ids)
     if index.ntotal != total:
         raise ValueError(f"{source.name} changed while it was being read")
 

@@ -50,9 +50,9 @@ _Record = tuple[int, list[str]]
 def open_delimited(path: Path, selection: Selection) -> Iterator[Stored]:
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_CHARACTERS))
     trials = [_trial(path, separator) for separator in _SEPARATORS]
-    # A split at white space splits at tabs too, and would add the numbers within texts.
+    # A split at white space splits tabs and lists too, and would add the numbers within texts.
     count, has_tabs = _typical_count(trials[_SEPARATORS.index("\t")][1])
-    if has_tabs and count > 1:
+    if (has_tabs and count > 1) or any(_has_list_cell(head) for _, head in trials[:-1]):
         del trials[_SEPARATORS.index(" ")]
     dialect, head = max(trials, key=lambda trial: _typical_count(trial[1]))
     header, rows = _split_head(head)
@@ -66,14 +66,22 @@ def open_delimited(path: Path, selection: Selection) -> Iterator[Stored]:
     ]
     layout = choose(columns, selection)
     reader = _RowReader(columns, layout)
-    titles = [cells for line, cells in head if line < rows[0][0]][-1:]
+    title_line, title = [(0, []), *(record for record in head if record[0] < rows[0][0])][-1]
+    # Where a row is nothing but its vector, a row of empty cells is how a null one is saved.
+    null_width = width if len(layout.vectors) == width else None
+
+    def is_comment(cells: list[str]) -> bool:
+        fits_table = len(cells) == width > 1 and dialect.separator != " "
+        return cells[0].startswith("#") and not (
+            fits_table or _is_data(cells, _typical_count(rows[:3]))
+        )
+
     with text.open_lines(path) as lines:
-        records = (
+        records = _without_empty_tail(
             (line, cells)
-            for line, cells in _records(lines, dialect)
+            for line, cells in _records(lines, dialect, null_width)
             # Files that were joined repeat their header.
-            if line >= rows[0][0] and not (header and cells in titles)
-            if not (cells[0].startswith("#") and not _is_data(cells, _typical_count(rows[:3])))
+            if line > title_line and not (header and cells == title) and not is_comment(cells)
         )
         yield Stored(text.blocks(records, reader.read, layout.ids is not None), layout.origin)
 
@@ -145,9 +153,15 @@ def _trial(path: Path, separator: str) -> tuple[_Dialect, list[_Record]]:
     return dialect, records
 
 
-def _records(lines: Iterator[str], dialect: _Dialect) -> Iterator[_Record]:
-    """Yield the cells of each record that has any, and the line on which it starts."""
+def _records(
+    lines: Iterator[str], dialect: _Dialect, null_width: int | None = None
+) -> Iterator[_Record]:
+    """Yield each record's first line and its cells, unless all are empty and not `null_width`."""
     separator, number = dialect.separator, 1
+
+    def split(line: str) -> list[str]:
+        return line.split() if separator == " " else line.rstrip("\n").split(separator)
+
     for line in lines:
         taken = [line]
         if '"' in line:
@@ -157,20 +171,41 @@ def _records(lines: Iterator[str], dialect: _Dialect) -> Iterator[_Record]:
                 skipinitialspace=True,
             )
             found = [next(reader)]
-            # PostgreSQL quotes nothing in its text format, so a text may start with a lone quote.
-            if len(taken) > 1 and separator == "\t":
-                unquoted = [part.rstrip("\n").split(separator) for part in taken]
+            # PostgreSQL's text format and files of word vectors quote nothing, so a text may start
+            # with a lone quote.
+            if len(taken) > 1 and separator != ",":
+                unquoted = [split(part) for part in taken]
                 found = unquoted if _are_whole_rows(unquoted) else found
         else:
-            found = [line.split() if separator == " " else line.rstrip("\n").split(separator)]
+            found = [split(line)]
         for offset, cells in enumerate(found):
-            if any(map(str.strip, cells)):
+            if any(map(str.strip, cells)) or (len(cells) == null_width and line.strip(" \n")):
                 yield number + offset, _rejoined(cells, separator) if dialect.bare_lists else cells
         number += len(taken)
 
 
+def _without_empty_tail(records: Iterator[_Record]) -> Iterator[_Record]:
+    """Spreadsheets save empty rows below a table. Any other is a fault, so one of a run will do."""
+    empty: list[_Record] = []
+    for record in records:
+        if any(map(str.strip, record[1])):
+            yield from (*empty, record)
+            empty = []
+        else:
+            empty = empty or [record]
+
+
+def _has_list_cell(head: Sequence[_Record]) -> bool:
+    """Whether the last record has several cells, of which one is a whole vector."""
+    cells = head[-1][1] if head else []
+    return len(cells) > 1 and any(
+        looks_like_vector(cell) and _is_vector(cell) and 2 * _count([cell]) > _count(cells)
+        for cell in cells
+    )
+
+
 def _are_whole_rows(records: Sequence[list[str]]) -> bool:
-    widths = {len(cells) for cells in records if cells != [""]}
+    widths = {len(cells) for cells in records if any(cells)}
     return len(widths) == 1 and 1 not in widths and sum(_count(c) > 1 for c in records[:9]) > 1
 
 

@@ -32,8 +32,13 @@ def open_json_lines(path: Path, selection: Selection) -> Iterator[Stored]:
         columns = [Column(name, [fields.get(name) for _, fields in head]) for name in names]
         layout = choose(_without_respellings(columns), selection)
         coordinates = [column.name for column in layout.vectors]
+        # A longer vector than those of the first rows would have this field.
+        beyond = re.sub(r"\d+(?=\W*$)", lambda n: f"{int(n[0]) + 1:0{len(n[0])}}", coordinates[-1])
+        numbered = selection.column is None and len(coordinates) > 1 and beyond not in names
 
         def read(fields: dict[str, Any]) -> tuple[NDArray[np.float64], Any]:
+            if numbered and fields.get(beyond) is not None:
+                raise ValueError(f"has {beyond!r}, and the first rows end at {coordinates[-1]!r}")
             items = [_field(fields, name) for name in coordinates]
             vector = as_vector(items[0]) if layout.in_one_cell else numbers(items, coordinates)
             return vector, layout.ids and _field(fields, layout.ids.name)

@@ -65,7 +65,7 @@ class _Table:
         scalars = [
             name
             for name, kind in self._types.items()
-            if self._is_number(kind) or is_.is_dictionary(kind) or "string" in str(kind)[:12]
+            if self._is_number(kind) or is_.is_dictionary(kind) or self._is_text(kind)
         ]
         first = next(self._batches(scalars, HEAD_ROWS)) if scalars else {}
         columns = [
@@ -173,6 +173,10 @@ class _Table:
 
     def _is_list(self, kind: Any) -> bool:
         return hasattr(kind, "value_field")
+
+    def _is_text(self, kind: Any) -> bool:
+        is_ = self._pa.types
+        return bool(is_.is_string(kind) or is_.is_large_string(kind) or is_.is_string_view(kind))
 
     def _is_number(self, kind: Any) -> bool:
         is_ = self._pa.types

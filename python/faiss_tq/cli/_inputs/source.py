@@ -51,9 +51,11 @@ class Source:
         self._selection = selection
         self.name = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
         self.files: list[Path] = []
+        self._parts: set[Path] = set()
         for path in paths:
             with _naming(path):
-                self.files += parts(path) if path.is_dir() else [path]
+                self.files += (found := parts(path) if path.is_dir() else [path])
+                self._parts.update(found if path.is_dir() else ())
         self._first, self.d, self.origin, count = self._first_rows(paths[0])
         # Known only of a single file whose rows can be read by number.
         self._count = count if len(self.files) == 1 else None
@@ -171,6 +173,16 @@ class Source:
         if (origin.ids is None) != (self.origin.ids is None):
             mine, its = ("no ids", "some") if origin.ids is None else ("ids", "none")
             raise ValueError(f"it has {mine}, and {self._first} has {its}; {_ROW_IDS}")
+        for flag, field in (self._selection.flag, "vectors"), ("--id-column", "ids"):
+            named, first_named = (str(getattr(each, field)) for each in (origin, self.origin))
+            ours, theirs = (name.casefold().split(",") for name in (named, first_named))
+            # Files that are named one by one may call their columns what they like.
+            one_table = {path, self._first} <= self._parts or sorted(ours) == sorted(theirs)
+            if one_table and ours != theirs:
+                raise ValueError(
+                    f"its {field} are {named!r}, and those of {self._first} {first_named!r}; "
+                    f"choose with {flag}"
+                )
         if origin.transforms and path != self._first:
             raise ValueError("it is an index with transforms, and must be the only input")
         if len({origin.distance, self.origin.distance} - {None}) > 1:
