@@ -83,7 +83,8 @@ def _merge_behind_the_last_position(cls: Any) -> None:
         if isinstance(_functions.try_extract_index_ivf(self), IndexIVFTQ):
             self.check_compatible_for_merge(otherIndex)
             # This leaves only the labels for FAISS to move.
-            self.index.merge_from(_functions.downcast_index(otherIndex).index, self.index.ntotal)
+            other: Any = _functions.downcast_index(otherIndex)
+            self.index.merge_from(other.index, self.index.ntotal)
         stock_merge(self, otherIndex, add_id)
 
     cls.merge_from = merge_from
