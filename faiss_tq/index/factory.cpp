@@ -123,9 +123,15 @@ Spelling parse_spelling(const std::string& description, size_t begin, int d) {
 }
 
 void check_parentheses(const std::string& description) {
+    const size_t refinement = description.find("Refine(");
     int depth = 0;
     for (size_t i = 0; i < description.size() && depth >= 0; i++) {
         depth += (description[i] == '(') - (description[i] == ')');
+        // It would refuse every add, and FAISS aborts when it searches with one.
+        if (depth > 0 && i > refinement && description.compare(i, 5, "IDMap") == 0) {
+            throw faiss::FaissException(
+                    "IDMap cannot be the refine index. Put it in front of all.");
+        }
     }
     if (depth != 0) {
         throw faiss::FaissException("unbalanced parentheses");

@@ -312,3 +312,9 @@ def test_a_selector_that_changes_the_index_raises_and_does_not_hang(string):
     meddler = faiss.PyCallbackIDSelector(lambda label: index.add(XQ))
     with refused("cannot be changed", index):
         index.search(XQ[:1], 3, params=faiss.SearchParametersIVF(sel=meddler))
+
+
+@pytest.mark.parametrize("string", ["TQ4,Refine(IDMap,TQ8)", "IVF4,TQ4,Refine(RR8,IDMap2,Flat)"])
+def test_an_id_map_is_refused_as_the_refine_index(string):
+    with pytest.raises(RuntimeError, match="IDMap cannot be the refine index"):
+        faiss.index_factory(8, string)

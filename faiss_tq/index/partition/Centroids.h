@@ -44,7 +44,7 @@ class Centroids {
             Ranking* out) const;
 
     const float* operator[](size_t list_no) const {
-        return &rotated_[list_no * padded_d_];
+        return rotated_.data() + list_no * padded_d_;
     }
 
     float norm(size_t list_no) const {
