@@ -318,3 +318,16 @@ def test_a_selector_that_changes_the_index_raises_and_does_not_hang(string):
 def test_an_id_map_is_refused_as_the_refine_index(string):
     with pytest.raises(RuntimeError, match="IDMap cannot be the refine index"):
         faiss.index_factory(8, string)
+
+
+@pytest.mark.parametrize("lists", ["IVF16", "IVF16_HNSW8"])
+def test_spill_without_residuals_trains_and_is_refused_until_it_is_off(lists):
+    x = np.random.default_rng(0).normal(size=(1000, 16)).astype("float32")
+    index = faiss.index_factory(16, f"{lists},TQ8_spill2")
+    index.by_residual = False
+    index.train(x)
+    with pytest.raises(RuntimeError, match="spill needs by_residual"):
+        index.add(x)
+    index.spill, index.recall_target = 1, 0.9
+    index.add(x)
+    assert index.search(x[:3], 1)[1].tolist() == [[0], [1], [2]]

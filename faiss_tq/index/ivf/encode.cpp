@@ -29,7 +29,9 @@ Rows encode_rows(const Partition& partition, size_t n, const float* x, const idx
     const size_t d = codec.layout.d, padded_d = codec.layout.padded_d;
     const size_t code_size = codec.layout.code_size;
     Rows rows = blank_rows(codec, n);
-    rows.guests = GuestMaker::blank(codec, n, size_t(partition.spill()) - 1);
+    // Guests need residuals. Adding refuses spill without them, but training comes here too.
+    const int spill = partition.index.by_residual ? partition.spill() : 1;
+    rows.guests = GuestMaker::blank(codec, n, size_t(spill) - 1);
     const bool spills = rows.guests.width > 0;
     rows.copies.resize(partition.cells().empty() ? 0 : n);
     if (assigned != nullptr) {
