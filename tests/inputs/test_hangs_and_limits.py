@@ -11,7 +11,7 @@ import pytest
 import faiss_tq
 
 PRELUDE = """
-import os, signal, sys, threading, time
+import ctypes, os, signal, sys, threading, time
 import faiss, faiss_tq, numpy as np
 signal.alarm(60)
 x = np.random.default_rng(0).normal(size=(2000, 16)).astype("float32")
@@ -124,6 +124,7 @@ def test_reset_gives_the_memory_of_held_copies_back():
             return pages * os.sysconf("SC_PAGE_SIZE") >> 20
         wide = np.random.default_rng(0).standard_normal((10_000, 512), dtype="float32")
         index = faiss.index_factory(512, "IVF16,TQ4s_adaptive")
+        ctypes.CDLL(None).malloc_trim(0)  # What the imports freed would hide the growth.
         empty = megabytes()
         index.add(wide)
         full = megabytes()
