@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,8 @@ WITH_IDS = {
     "padded.csv": CSV.replace(",", " , "),
     "decimal-comma.csv": WIDE.to_csv(index=False, sep=";", decimal=","),
     "quoted-comma.csv": WIDE.to_csv(index=False, decimal=","),
+    "accounting.csv": re.sub(r"-([\d.]+)", r"(\1)", CSV),
+    "accounting-no-header.csv": re.sub(r"-([\d.]+)", r"(\1)", CSV.partition("\n")[2]),
     "all-quoted.csv": WIDE.to_csv(index=False, quoting=1),
     "bom.csv": CSV.encode("utf-8-sig"),
     "utf-16.csv": LIST_CSV.encode("utf-16"),
@@ -218,6 +221,14 @@ def test_a_folder_gives_its_parts_in_order_and_nothing_else(read, tmp_path):
         frame.to_parquet(tmp_path / "d/z.parquet")
         with pytest.raises(ValueError, match=cause):
             read("d")
+
+
+def test_a_last_part_of_one_row_leaves_no_doubt_about_the_ids(read, tmp_path):
+    frame = LISTS.rename(columns={"id": "doc_id", "year": "shop_id"})
+    (tmp_path / "d").mkdir()
+    frame[:-1].to_parquet(tmp_path / "d/0.parquet")
+    frame[-1:].to_parquet(tmp_path / "d/1.parquet")
+    np.testing.assert_array_equal(np.c_[read("d")], np.c_[X, IDS])
 
 
 def test_files_with_their_coordinates_in_another_order_are_refused(tmp_path):

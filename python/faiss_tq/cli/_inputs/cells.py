@@ -34,6 +34,9 @@ def as_number(value: Any) -> float | None:
     """Return the number in a cell, with a decimal point or comma, or None."""
     if isinstance(value, str):
         text = value.strip()
+        # A spreadsheet's accounting format puts a negative number in parentheses.
+        if text[:1] == "(" and text[-1] == ")" and "," not in text:
+            text = f"-{text[1:-1]}"
         return float(text.replace(",", ".").replace("−", "-")) if _NUMBER.fullmatch(text) else None
     if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
         return float(Decimal(value))
@@ -70,7 +73,7 @@ def looks_like_vector(value: Any) -> bool:
     if isinstance(value, list):
         numbers = sum(as_number(item) is not None or item is None for item in value[:8])
         return 2 * numbers > len(value[:8])
-    if not isinstance(value, str):
+    if not isinstance(value, str) or as_number(value) is not None:
         return False
     text = value.strip()
     words = re.split(r"[\s,;]+", _SCALAR.sub(r"\1", text[:200]).strip("[]{}() "))[:8]

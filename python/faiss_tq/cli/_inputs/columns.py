@@ -93,6 +93,7 @@ def choose_ids(
     else:
         likely = [c for c in columns if names_ids(c.name) or c in unnamed]
         usable = [c for c in likely if _are_distinct(c.whole_numbers())]
+    usable = [c for c in usable if c.name == selection.usual_ids] or usable
     if len(usable) > 1:
         raise ValueError(
             f"the ids could be {quoted([c.name for c in usable])}; choose one with --id-column, "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,8 @@ class Source:
                 self.files += (found := parts(path) if path.is_dir() else [path])
                 self._parts.update(found if path.is_dir() else ())
         self._first, self.d, self.origin, count = self._first_rows(paths[0])
+        # In a file of very few rows, any column may happen to be distinct.
+        self._selection = replace(selection, usual_ids=self.origin.ids)
         # Known only of a single file whose rows can be read by number.
         self._count = count if len(self.files) == 1 else None
         if self.origin.transforms and len(self.files) > 1:

@@ -21,7 +21,8 @@ class Selection:
     """The user's names for the vectors and the ids.
 
     Without `with_ids`, ids are only kept out of the vectors. `usual` is the array to take among
-    several, and `flag` the option that an error tells the user to give.
+    several, `usual_ids` the column of ids likewise, and `flag` the option that an error tells the
+    user to give.
     """
 
     column: str | None = None
@@ -29,6 +30,7 @@ class Selection:
     with_ids: bool = False
     usual: str = "train"
     flag: str = "--column"
+    usual_ids: str | None = None
 
 
 @dataclass(frozen=True)
