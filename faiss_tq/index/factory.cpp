@@ -57,6 +57,11 @@ size_t find_tq(const std::string& description, size_t from) {
     return at;
 }
 
+bool in_parentheses(const std::string& description, size_t at) {
+    const auto begin = description.begin(), end = begin + at;
+    return std::count(begin, end, '(') > std::count(begin, end, ')');
+}
+
 bool take(std::string_view& text, std::string_view prefix) {
     const bool found = text.substr(0, prefix.size()) == prefix;
     text.remove_prefix(found ? prefix.size() : 0);
@@ -94,11 +99,7 @@ Spelling parse_spelling(const std::string& description, size_t begin, int d) {
     Spelling spelling;
     spelling.begin = begin;
     spelling.end = std::min(description.find_first_of(",()", begin), description.size());
-
-    const auto before = description.begin() + begin;
-    spelling.in_parentheses = std::count(description.begin(), before, '(') >
-                              std::count(description.begin(), before, ')');
-
+    spelling.in_parentheses = in_parentheses(description, begin);
     spelling.after_auto = begin >= kAuto.size() &&
                           description.compare(begin - kAuto.size(), kAuto.size(), kAuto) == 0;
 
@@ -123,18 +124,23 @@ Spelling parse_spelling(const std::string& description, size_t begin, int d) {
 }
 
 void check_parentheses(const std::string& description) {
-    const size_t refinement = description.find("Refine(");
     int depth = 0;
     for (size_t i = 0; i < description.size() && depth >= 0; i++) {
         depth += (description[i] == '(') - (description[i] == ')');
-        // It would refuse every add, and FAISS aborts when it searches with one.
-        if (depth > 0 && i > refinement && description.compare(i, 5, "IDMap") == 0) {
-            throw faiss::FaissException(
-                    "IDMap cannot be the refine index. Put it in front of all.");
-        }
     }
     if (depth != 0) {
         throw faiss::FaissException("unbalanced parentheses");
+    }
+}
+
+// Such an IDMap would refuse every add, and FAISS aborts when it searches with one.
+void check_no_id_map_refines(const std::string& description) {
+    size_t at = description.find("Refine(");
+    while ((at = description.find("IDMap", at)) != std::string::npos) {
+        if (in_parentheses(description, at++)) {
+            throw faiss::FaissException(
+                    "IDMap cannot be the refine index. Put it in front of all.");
+        }
     }
 }
 
@@ -154,8 +160,7 @@ std::unique_ptr<faiss::Index> build_with_stand_in(
     if (description.find("IVFauto") != std::string::npos) {
         throw faiss::FaissException(
                 "IVFauto chooses its own coarse quantizer, and a TQ spelling follows it at once, "
-                "as "
-                "in IVFauto,TQ8");
+                "as in IVFauto,TQ8");
     }
     try {
         return std::unique_ptr<faiss::Index>(
@@ -173,8 +178,7 @@ std::unique_ptr<faiss::Index> build_with_stand_in(
 
 std::unique_ptr<faiss::Index> take_over_ivf(
         faiss::IndexIVF& stand_in, const Spelling& spelling, bool own_invlists) {
-    // The only leaf in parentheses is a refine index. FAISS aborts when it searches with an IVF
-    // one.
+    // A leaf in parentheses is a refine index, and FAISS aborts when it searches with an IVF one.
     if (spelling.in_parentheses) {
         throw faiss::FaissException("an IVF index cannot be the refine index. Use Refine(TQ8).");
     }
@@ -226,6 +230,7 @@ std::unique_ptr<faiss::Index> build_tq_tree(
                 "it is longer than " + std::to_string(kMaxFactoryString) + " characters");
     }
     check_parentheses(description);
+    check_no_id_map_refines(description);
     std::vector<Spelling> spellings;
     for (size_t at = find_tq(description, 0); at != std::string::npos;
          at = find_tq(description, spellings.back().end)) {

@@ -335,15 +335,20 @@ __m512i look_up(const __m512i* tables, const uint8_t* magnitudes) {
             _mm512_permutex2var_epi16(tables[2], index, tables[3]));
 }
 
-// Four bytes of signs. In a page, each word takes its byte from one of two loads that span them.
+// Four bytes of signs. In a page they lie kBlockRows apart, and each word of the result tests one
+// bit of one of them.
 __mmask32 positive_signs(const uint8_t* signs, size_t step) {
     if (step == 1) {
         __mmask32 bits;
         __builtin_memcpy(&bits, signs, sizeof(bits));
         return bits;
     }
-    constexpr int kSecond = 3 * kBlockRows - 62;
-    static constexpr Pattern<uint16_t> kWords([](int i) { return i / 8 * 16 + i / 16 * 15; });
+    // The second load ends with the word of the last byte, so as to read no further than that.
+    constexpr int kSecond = 3 * kBlockRows + sizeof(uint16_t) - sizeof(__m512i);
+    static constexpr Pattern<uint16_t> kWords([](int i) {
+        const int offset = i / 8 * kBlockRows;
+        return (i < 16 ? offset : int(sizeof(__m512i)) + offset - kSecond) / 2;
+    });
     static constexpr Pattern<uint16_t> kBits([](int i) { return 1 << i % 8; });
     return _mm512_test_epi16_mask(
             _mm512_permutex2var_epi16(load512(signs), kWords, load512(signs + kSecond)), kBits);

@@ -34,10 +34,10 @@ def convert(index: faiss.Index, factory: str = "IVFauto,TQ8") -> faiss.Index:
     if not isinstance(index, faiss.Index):
         raise TypeError(f"index is a {type(index).__name__}; it must be a faiss.Index of floats")
     contents = Contents(index)
-    id_map = "IDMap2" if isinstance(downcast_index(index), faiss.IndexIDMap2) else "IDMap"
-    factory = spelled_for(
-        factory, contents.d, contents.transforms, contents.ids is not None, id_map
-    )
+    factory = without_repeated_norm(factory, contents.transforms)
+    if contents.ids is not None:
+        reverse_map = isinstance(downcast_index(index), faiss.IndexIDMap2)
+        factory = taking_ids(factory, contents.d, "IDMap2" if reverse_map else "IDMap")
     converted = index_factory(contents.d, factory, index.metric_type)
     if contents.count and contents.lossy_codes:
         warnings.warn(lossy_warning(contents.lossy_codes), stacklevel=2)
@@ -55,22 +55,23 @@ def convert(index: faiss.Index, factory: str = "IVFauto,TQ8") -> faiss.Index:
 
 
 def add_rows(index: faiss.Index, vectors: NDArray[np.float32], ids: NDArray[np.int64]) -> None:
-    """Add to an index from `spelled_for`. If it takes no ids, they are the row numbers."""
+    """Add with `ids`, which must be the row numbers if `index` takes none."""
     if _takes_ids(index):
         index.add_with_ids(vectors, ids)
     else:
         index.add(vectors)
 
 
-def spelled_for(
-    factory: str, d: int, transforms: Sequence[Any], with_ids: bool, id_map: str = "IDMap"
-) -> str:
-    """Return `factory` with an IDMap if ids need one, and less an L2norm that is there already."""
+def without_repeated_norm(factory: str, transforms: Sequence[Any]) -> str:
+    """Return `factory` less its L2norm, if `transforms` end in one."""
     if transforms and normalises(transforms[-1]) and "Refine(L2norm" not in factory:
-        factory = factory.removeprefix("L2norm,")
-    if with_ids and not _takes_ids(index_factory(d, factory)):
-        return f"{id_map},{factory}"
+        return factory.removeprefix("L2norm,")
     return factory
+
+
+def taking_ids(factory: str, d: int, id_map: str = "IDMap") -> str:
+    """Return `factory`, behind `id_map` if it takes no ids by itself."""
+    return factory if _takes_ids(index_factory(d, factory)) else f"{id_map},{factory}"
 
 
 def behind(transforms: Sequence[Any], index: faiss.Index) -> faiss.Index:

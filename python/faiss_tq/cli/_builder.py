@@ -9,7 +9,14 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 
-from faiss_tq._convert import add_rows, behind, first_batch_rows, spelled_for, training_size
+from faiss_tq._convert import (
+    add_rows,
+    behind,
+    first_batch_rows,
+    taking_ids,
+    training_size,
+    without_repeated_norm,
+)
 from faiss_tq.cli import _candidates
 from faiss_tq.cli._dial import dial_of, unwrapped
 from faiss_tq.cli._errors import cause
@@ -81,7 +88,7 @@ def build(
                 progress.show(f"{spelling}: calibrating")
                 dial.owner.calibrate(None if queries is None else _transformed(queries, index))
             point = Sweep(index, spelling, dial, truth, 1, progress).reach(recall)
-        spelling = spelled_for(spelling, source.d, (), source.origin.ids is not None)
+        spelling = _with_ids(source, spelling)
         index = behind(source.origin.transforms, index)
         return Built(index, spelling, dial.name, point, k, len(asked))
 
@@ -103,10 +110,13 @@ def _automatic(metric: str, bits: int) -> str:
     return _candidates.for_metric(metric, f"IVFauto,TQ{bits}")
 
 
+def _with_ids(source: Source, factory: str) -> str:
+    return factory if source.origin.ids is None else taking_ids(factory, source.d)
+
+
 def _empty(source: Source, metric: str, factory: str) -> faiss.Index:
     _candidates.empty_index(source.d, metric, factory)
-    origin = source.origin
-    spelling = spelled_for(factory, source.d, origin.transforms, origin.ids is not None)
+    spelling = _with_ids(source, without_repeated_norm(factory, source.origin.transforms))
     index = _candidates.empty_index(source.d, metric, spelling)
     for part in unwrapped(index):
         if isinstance(part, faiss.IndexRefine):
