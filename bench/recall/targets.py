@@ -135,8 +135,7 @@ def measure(name: str, arguments: argparse.Namespace) -> tuple[list[Row], list[R
         return recalls, [], []
 
     built = building(index, spent, whole, arguments)
-    # The second of a set's spellings is its middle course in lists and spill.
-    spellings = arguments.tuned or our_spellings(whole, arguments.size is not None)[1:2]
+    spellings = arguments.tuned or our_spellings(whole, arguments.size is not None)
     tuned = [OurBuild(whole, spelling) for spelling in spellings]
     for method in tuned:
         method.open()
@@ -151,7 +150,7 @@ def main() -> None:
     add = parser.add_argument
     add("datasets", nargs="*", default=[*SPELLINGS], metavar="DATASET", help=options.DATASET_HELP)
     options.add_flag(parser, "--sizes", [300, 5000, 100_000], "of samples, beside the whole set")
-    add("--tuned", nargs="+", metavar="STRING", help="to tune (default: one that suits the set)")
+    add("--tuned", nargs="+", metavar="STRING", help="to tune (default: those of `graphs`)")
     add("--build-graph", action="store_true", help="build SymphonyQG if it is not cached")
     add("--recall-only", action="store_true", help="time nothing")
     options.add_repeats(parser, 3)

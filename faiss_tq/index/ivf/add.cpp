@@ -148,7 +148,9 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
     const size_t n = checked_count(n_in);
     codec->check_vectors(n, x);
     if (direct_map.no()) {
-        throw faiss::FaissException("update_vectors needs a direct map; call make_direct_map");
+        throw faiss::FaissException(
+                "update_vectors needs a direct map; call make_direct_map, or set_direct_map_type "
+                "with DirectMap.Hashtable if ids are chosen or removed");
     }
     for (size_t i = 0; i < n; i++) {
         partition_->place_of(ids[i]);

@@ -96,7 +96,9 @@ void Partition::check_lists(size_t n, const idx_t* list_nos, idx_t lowest) const
 Place Partition::place_of(idx_t id) const {
     const faiss::DirectMap& map = index.direct_map;
     if (map.no()) {
-        throw FaissException("direct map not initialized; call make_direct_map");
+        throw FaissException(
+                "direct map not initialized; call make_direct_map, or set_direct_map_type with "
+                "DirectMap.Hashtable if ids are chosen or removed");
     }
     idx_t packed = -1;
     if (size_t(id) < map.array.size()) {
