@@ -231,7 +231,7 @@ def test_by_default_it_makes_ivfauto_with_more_bits_for_more_recall(build, metri
 def test_by_default_it_takes_more_bits_when_the_sample_misleads(build, monkeypatch):
     # An adaptive index holds its first vectors exactly, whatever its bits.
     np.save("x.npy", rng.normal(size=(12_000, 8)).astype("f4"))
-    monkeypatch.setattr(_builder, "_least_bits", lambda *_: 2)
+    monkeypatch.setattr(_builder, "_likely_bits", lambda *_: 2)
     report = build("x.npy", "a.index", "--recall", 0.9)
     bits = int(report["factory"][-1])
     assert 2 < bits < 8
@@ -267,7 +267,51 @@ def test_own_queries_set_the_recall_that_others_like_them_get(build, cli, metric
 
 
 def test_the_summary_explains_why_a_small_index_is_larger_than_its_vectors(build, cli):
-    assert "2,000 exact copies" in cli("build", "x.npy", "a.index").out
+    summary = cli("build", "x.npy", "a.index").out
+    assert "exact copies of 2,000" in summary and "`--factory Flat` is smaller" in summary
+
+
+def test_it_takes_fewer_bits_where_its_many_lists_fit_tight_groups(build):
+    draw = np.random.default_rng(1)
+    groups = draw.normal(size=(100, 32))[draw.integers(100, size=20_000)]
+    np.save("x.npy", groups + 0.02 * draw.normal(size=groups.shape))
+    bits = int(build("x.npy", "a.index", "--recall", 0.95)["factory"][-1])
+    build("x.npy", "a.index", "--recall", 0.95, "--factory", f"IVFauto,TQ{bits - 1}", code=3)
+
+
+def test_copies_of_a_placeholder_do_not_flatter_the_recall(build):
+    np.save("x.npy", np.r_[X, np.zeros((10_000, 16), "f4")][rng.permutation(12_000)])
+    report = build("x.npy", "a.index", "--metric", "cosine", "--recall", 0.95)
+    exact = faiss.index_factory(16, "L2norm,Flat", faiss.METRIC_INNER_PRODUCT)
+    exact.add(np.load("x.npy"))
+    found = faiss.read_index("a.index").search(QUERIES, 10)[1]
+    recall = faiss.eval_intersection(found, exact.search(QUERIES, 10)[1]) / found.size
+    assert recall == pytest.approx(report["recall"], abs=0.02)
+
+
+def test_under_cosine_scaled_copies_of_a_vector_tie(build, cli):
+    np.save("x.npy", X[rng.integers(40, size=2000)] * np.exp(rng.normal(size=(2000, 1))))
+    assert build("x.npy", "a.index", "--metric", "cosine", "--factory", "Flat")["recall"] == 1
+    words = "x.npy", "--metric", "cosine", "--codes", "Flat", "--nlist", 1, "--json"
+    assert json.loads(cli("eval", *words).out)["indexes"][0]["points"][-1]["recall"] == 1
+
+
+def test_it_reranks_more_where_the_codes_cannot_tell_near_duplicates_apart(build):
+    np.save("x.npy", X[np.arange(2000) % 20] + 1e-3 * rng.normal(size=X.shape))
+    report = build("x.npy", "a.index", "--factory", "IVF1,TQ2,RFlat", "--recall", 0.95)
+    assert faiss.read_index("a.index").k_factor == report["settings"]["k_factor"] > 4
+
+
+def test_a_leading_l2norm_is_reported_as_cosine(build):
+    assert (
+        build("x.npy", "a.index", "--metric", "ip", "--factory", "L2norm,TQ8")["metric"] == "cosine"
+    )
+
+
+def test_it_says_why_an_array_of_ids_was_not_taken(build):
+    np.savez("x.npz", vectors=X, ids=IDS[:-1])
+    (note,) = build("x.npz", "a.index", "--factory", "TQ8")["notes"]
+    assert "there are 2,000 vectors, and 'ids' has the shape (1999,)" in note
 
 
 def test_measuring_a_graph_leaves_its_links_as_they_were(build):

@@ -137,6 +137,7 @@ WITHOUT_IDS = {
     "pandas.csv": pd.DataFrame(X).to_csv(index=False),
     "pandas-index.csv": pd.DataFrame(X, IDS).to_csv(),
     "words.txt": lines(lambda i, x: joined([f"w{i}", *x], " ")),
+    "word2vec.txt": lines(lambda i, x: joined([f"w{i}", *x], " "), "90 12"),
     "quotes.txt": lines(lambda i, x: joined(['"' * (i % 20 == 0) + f"w{i}", *x], " ")),
     "empty-tail.csv": BARE.to_csv(index=False) + ("," * 11 + "\n") * 3,
     "brackets.csv": lines(lambda _, x: str(x)),
@@ -173,6 +174,46 @@ def test_whole_numbers_are_coordinates_unless_they_stand_out_as_ids(read):
     np.testing.assert_array_equal(
         read("x.csv", pd.DataFrame(pixels).to_csv(index=False))[0], pixels
     )
+
+
+PIXELS = pd.DataFrame(rng.integers(0, 256, X.shape))
+COUNTS = pd.DataFrame(rng.integers(0, 10**7, X.shape))
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        PIXELS.sample(frac=1, random_state=0),
+        pd.concat([PIXELS[:40], PIXELS[40:].reset_index(drop=True)]),
+        PIXELS[:5].set_axis(IDS[:5] * 1000),
+    ],
+    ids=["shuffled", "joined", "five rows"],
+)
+def test_an_unnamed_index_among_whole_numbers_is_never_a_coordinate(read, frame):
+    with pytest.raises(ValueError, match=r"column 0 is unlike the others.*`--column 1\.\.12`"):
+        read("x.csv", frame.to_csv(header=False))
+    np.testing.assert_array_equal(read("x.csv", column="1..12")[0], frame)
+
+
+def test_a_coordinate_that_the_rows_are_sorted_by_is_not_dropped_as_ids(read):
+    frame = COUNTS.sort_values(0)
+    with pytest.raises(ValueError, match=r"`--column 0\.\.11` to keep it"):
+        read("x.csv", frame.to_csv(header=False, index=False))
+    np.testing.assert_array_equal(read("x.csv", column="0..11")[0], frame)
+    np.testing.assert_array_equal(
+        read("y.csv", COUNTS.to_csv(header=False, index=False))[0], COUNTS
+    )
+
+
+def test_a_named_index_beside_plain_coordinates_is_never_one_of_them(read):
+    colours = PIXELS[[0, 1, 2]].set_axis(list("rgb"), axis=1)
+    np.testing.assert_array_equal(read("x.csv", colours.to_csv(index=False))[0], colours)
+    for name in "userid", "uid", "id_item":
+        found = read("x.csv", colours.assign(**{name: IDS}).to_csv(index=False))
+        np.testing.assert_array_equal(np.c_[found], np.c_[colours, IDS])
+    for frame in colours.set_axis(IDS), (colours + 0.5).set_axis(ROWS / 10):
+        with pytest.raises(ValueError, match="could be 'r,g,b', 'key,r,g,b'"):
+            read("x.csv", frame.rename_axis("key").to_csv())
 
 
 def test_ids_keep_all_64_bits_and_a_range_that_pandas_does_not_store(read):
@@ -289,6 +330,8 @@ BAD_TABLES = [
     ("x.csv", pd.DataFrame({"v": list(np.tile(X, 99))}).to_csv(), "row 0 .* shortened with"),
     ("x.csv", "a;b\n1,000;2,500\n", "may mark decimals or thousands"),
     ("x.csv", "a;b\n1,5;2,5\n0,5;1.000\n", "row 1 .* other numbers have a decimal comma"),
+    ("x.csv", "x\n1,25\n-3,5\n", "line 2 may be two numbers, or one with a decimal comma"),
+    ("x.csv", bad_csv(LISTS[["embedding"]], 0, "embedding", []), "row 0 .* an empty vector"),
     ("x.csv", "0,1,2\n5,3,4\n", "line 1 may be a header or a vector"),
     ("x.csv", "x,y,label\n0.5,0.1,1\n0.2,0.3,0\n", "could be 'x,y', 'x,y,label'"),
     ("x.csv", lines(lambda i, x: joined([i % 3, *x])), "column 0 .* Give `--column 1..12`"),

@@ -81,12 +81,13 @@ def run(args: argparse.Namespace) -> int:
         if write:
             progress.show(f"writing {args.out.name}")
             _output.write(built.index, args.out)
+    size = args.out.stat().st_size if write else None
     report = Report(
         path=str(args.out) if write else None,
         factory=built.factory,
         vectors=built.index.ntotal,
         d=built.index.d,
-        metric=metric,
+        metric=built.metric,
         files=len(source.files),
         column=source.origin.vectors,
         id_column=source.origin.ids,
@@ -95,12 +96,12 @@ def run(args: argparse.Namespace) -> int:
         k=built.k,
         queries=built.queries,
         query_file=args.query_file and args.query_file.name,
-        settings={built.parameter: built.point.value} if built.parameter else {},
+        settings=built.settings,
         queries_per_second=built.point.queries_per_second,
-        bytes=args.out.stat().st_size if write else None,
+        bytes=size,
         held=_held(built.index),
         build_seconds=perf_counter() - start,
-        notes=list(_notes(source, built, target)),
+        notes=list(_notes(source, built, target, size)),
         python=_snippets.load(args.out) if write else None,
     )
     print(json.dumps(asdict(report), indent=2) if args.json else "\n".join(_lines(report, source)))
@@ -112,7 +113,7 @@ def _held(index: faiss.Index) -> int:
     return ivf.health().held if isinstance(ivf, IndexIVFTQ) else 0
 
 
-def _notes(source: Source, built: _builder.Built, target: float) -> Iterator[str]:
+def _notes(source: Source, built: _builder.Built, target: float, size: int | None) -> Iterator[str]:
     origin = source.origin
     if origin.ids is None:
         yield f"The ids are row numbers, from 0: {origin.why_no_ids}."
@@ -122,15 +123,21 @@ def _notes(source: Source, built: _builder.Built, target: float) -> Iterator[str
     if origin.lossy_codes:
         yield f"Recall is against decoded vectors: {lossy_warning(origin.lossy_codes)}"
     if built.point.recall < target:
+        remedy = ", or re-rank on raw vectors: --factory IVFauto,TQ4,RFlat"
         yield (
-            f"{built.factory} does not reach a recall of {100 * target:g}%. Ask for less, or "
-            "re-rank on raw vectors: --factory IVFauto,TQ4,RFlat"
+            f"{built.factory} does not reach a recall of {100 * target:g}%. "
+            f"Ask for less{'.' if 'Flat' in built.factory else remedy}"
         )
+    index = built.index
+    mostly_held = "IVFauto" in built.factory and 2 * _held(index) > index.ntotal
+    if mostly_held and size and size > 4 * index.d * index.ntotal:
+        yield "For so few vectors, unless more will come, `--factory Flat` is smaller, and exact."
 
 
 def _lines(r: Report, source: Source) -> Iterator[str]:
     files = f" in {r.files:,} files" if r.files > 1 else ""
-    yield f"{source.name}: {r.vectors:,} vectors of dimension {r.d}{files}, {r.metric}"
+    count = "1 vector" if r.vectors == 1 else f"{r.vectors:,} vectors"
+    yield f"{source.name}: {count} of dimension {r.d}{files}, {r.metric}"
     yield ""
     queries = f"queries of {r.query_file}" if r.query_file else "of the vectors"
     rows = {
@@ -141,7 +148,7 @@ def _lines(r: Report, source: Source) -> Iterator[str]:
         "speed": f"{r.queries_per_second:,.0f} queries/s in one batch, on one thread",
         "size": r.bytes
         and f"{r.bytes:,} bytes, {r.bytes / r.vectors:,.0f} a vector; float32 takes {4 * r.d:,}",
-        "held": r.held and f"{r.held:,} exact copies, which the size includes; their room is fixed",
+        "held": r.held and f"exact copies of {r.held:,}, within the size; their room is bounded",
     }
     yield from (f"{name:<11}{value}" for name, value in rows.items() if value)
     if r.notes:

@@ -33,15 +33,19 @@ _SAMPLE_VALUES = 1 << 23
 _SAMPLE_ROWS = range(2000, 20_000)
 # Fewer vectors say too little about the bits, and take next to no room with the most.
 _LEAST_TO_CHOOSE_BITS = 500
+# A bit less doubles the error of a score, and nearly doubles the neighbours that are missed.
+_MISSES_A_BIT = 1.8
+_MOST_K_FACTOR = 256
 
 
 @dataclass(frozen=True)
 class Built:
-    """`point` is the recall and speed with the dial `parameter` as it was left."""
+    """`point` is the recall and speed at `settings`. `metric` is the one that `index` ranks by."""
 
     index: faiss.Index
     factory: str
-    parameter: str | None
+    metric: str
+    settings: dict[str, float]
     point: Point
     k: int
     queries: int
@@ -70,7 +74,7 @@ def build(
     sample = source.survey(size if trial.is_trained else max(size, training_size(trial)), progress)
     check_magnitude(sample.vectors)
 
-    chosen = np.random.default_rng(0).permutation(len(sample.ids))[:QUERIES]
+    chosen = _query_rows(sample.vectors)
     total = sample.total
     k = max(1, min(_K, total - 1))
     own_ids = sample.ids[chosen] if total > 1 and queries is None else None
@@ -87,23 +91,58 @@ def build(
             if dial.name == "recall_target":
                 progress.show(f"{spelling}: calibrating")
                 dial.owner.calibrate(None if queries is None else _transformed(queries, index))
-            point = Sweep(index, spelling, dial, truth, 1, progress).reach(recall)
-        spelling = _with_ids(source, spelling)
+            sweep = Sweep(index, spelling, dial, truth, 1, progress)
+            point, settings = _tune(index, sweep, recall)
+        settings = {dial.name: point.value, **settings} if dial.name else settings
         index = behind(source.origin.transforms, index)
-        return Built(index, spelling, dial.name, point, k, len(asked))
+        return Built(
+            index, _with_ids(source, spelling), exact_metric, settings, point, k, len(asked)
+        )
 
     if factory:
         _train(trial, factory, sample.vectors, progress)
         del sample
         return finish(trial, factory)
-    least = _least_bits(sample.vectors, queries, metric, recall, progress)
+    bits = _likely_bits(sample.vectors, queries, metric, recall, progress)
     del sample
-    for bits in range(least, _MOST_BITS):
+    too_few = 0
+    while True:
         built = finish(_empty(source, metric, _automatic(metric, bits)), _automatic(metric, bits))
-        if built.point.recall >= recall and _has_room(built):
+        if built.point.recall < recall or _ceiling(built) < built.point.value:
+            if bits == _MOST_BITS:
+                return built
+            too_few, bits = bits, bits + 1
+        elif bits - 1 > too_few and _has_a_bit_to_spare(built, recall):
+            bits -= 1
+        else:
             return built
         del built
-    return finish(trial, _automatic(metric, _MOST_BITS))
+
+
+def _query_rows(sample: NDArray[np.float32]) -> NDArray[np.int64]:
+    """Choose rows that differ. A placeholder, such as zeros, ties with its copies: too easy."""
+    rows: dict[bytes, int] = {}
+    for row in np.random.default_rng(0).permutation(len(sample)):
+        rows.setdefault(sample[row].tobytes(), row)
+        if len(rows) == QUERIES:
+            break
+    return np.array([*rows.values()])
+
+
+def _tune(index: faiss.Index, sweep: Sweep, recall: float) -> tuple[Point, dict[str, float]]:
+    """Reach `recall` by the dial, and where that falls short, by re-ranking more."""
+    point = sweep.reach(recall)
+    refine = next((part for part in unwrapped(index) if isinstance(part, faiss.IndexRefine)), None)
+    if refine is None:
+        return point, {}
+    while point.recall < recall and refine.k_factor < _MOST_K_FACTOR:
+        refine.k_factor *= 2
+        before, point = point, sweep.reach(recall)
+        if point.recall <= before.recall:
+            refine.k_factor /= 2
+            point = sweep.measure(before.value)
+            break
+    return point, {"k_factor": round(refine.k_factor)}
 
 
 def _automatic(metric: str, bits: int) -> str:
@@ -153,7 +192,7 @@ def _transformed(queries: NDArray[np.float32], index: faiss.Index) -> NDArray[np
     return queries
 
 
-def _least_bits(
+def _likely_bits(
     sample: NDArray[np.float32],
     queries: NDArray[np.float32] | None,
     metric: str,
@@ -162,7 +201,7 @@ def _least_bits(
 ) -> int:
     """Return the fewest bits that reach `recall` on `sample`, which this shuffles, in a full scan.
 
-    Neighbours lie closer together in the whole input, so that needs at least as many.
+    Neighbours lie closer together in the whole input, so that seldom needs fewer.
     """
     if len(sample) < _LEAST_TO_CHOOSE_BITS:
         return _MOST_BITS
@@ -179,8 +218,14 @@ def _least_bits(
     return 1 + bisect_left(range(1, _MOST_BITS), recall, key=ceiling)
 
 
-def _has_room(built: Built) -> bool:
-    """Whether the index agrees that its bits can reach its target, and so will not warn of it."""
+def _ceiling(built: Built) -> float:
+    """Return the most recall that the index expects of its bits. A higher target would warn."""
     ivf: Any = faiss.extract_index_ivf(built.index)
-    ceiling = ivf.health().recall_ceiling
-    return ceiling is None or bool(ceiling >= built.point.value)
+    return float(ivf.health().recall_ceiling or 1)
+
+
+def _has_a_bit_to_spare(built: Built, recall: float) -> bool:
+    """Whether a bit less may do. Exact copies say nothing of the bits, which later vectors need."""
+    ivf: Any = faiss.extract_index_ivf(built.index)
+    mostly_codes = ivf.health().held < ivf.ntotal / 10
+    return bool(mostly_codes and _MISSES_A_BIT * (1 - _ceiling(built)) <= 1 - recall)

@@ -7,8 +7,9 @@ import faiss
 
 _MOST_EF_SEARCH = 2048
 _USUAL_TARGETS = (0.8, 0.9, 0.95, 0.99)
-# An index lands within a point or so of its target, so it may need one that misses less.
-_SHARES_OF_THE_MISS = (1, 0.85, 0.7, 0.55, 0.4)
+# An index lands within a point or so of its target, so it may need one that misses less. It needs
+# far less if most of its vectors are copies of one, as it then measures itself on easy queries.
+_SHARES_OF_THE_MISS = (1, 0.85, 0.7, 0.55, 0.4, 0.2, 0.1)
 _HIGHEST_TARGET = 0.999
 
 

@@ -81,8 +81,9 @@ class Sweep:
         """Time all the queries as one batch, taking the best of as many runs as fit a moment."""
         self._turn(value)
         seconds: list[float] = []
+        end = perf_counter() + _TIMING_SECONDS
         with _omp_threads(self._threads):
-            while not seconds or sum(seconds) < _TIMING_SECONDS:
+            while not seconds or perf_counter() < end:
                 start = perf_counter()
                 found = self._judge.search(self._index)
                 seconds.append(perf_counter() - start)

@@ -98,7 +98,7 @@ def _radii(
     _, nearest = knn_ground_truth(  # type: ignore[no-untyped-call]
         queries - origin, blocks(), 2 * k, METRICS[metric], ngpu=0
     )
-    return np.sort(_distances(base, queries, nearest, metric), axis=1)[:, k - 1]
+    return with_ties(np.sort(_distances(base, queries, nearest, metric), axis=1)[:, k - 1], metric)
 
 
 def _distances(
@@ -116,4 +116,16 @@ def exact_distances(
 ) -> NDArray[np.float64]:
     """Return the distance of each row from its own query, or from the one query, in float64."""
     wide = queries.astype(np.float64)
-    return np.asarray((np.square(rows - wide) if metric == "l2" else -rows * wide).sum(axis=1))
+    distances = (np.square(rows - wide) if metric == "l2" else -rows * wide).sum(axis=1)
+    if metric == "cosine":
+        lengths = np.linalg.norm(wide, axis=-1) * np.linalg.norm(rows.astype(np.float64), axis=1)
+        distances /= np.where(lengths > 0, lengths, 1)
+    return np.asarray(distances)
+
+
+def with_ties(radii: NDArray[np.float64], metric: str) -> NDArray[np.float64]:
+    """Widen cosine radii by the angle through which rounding to float32 can turn a vector."""
+    if metric != "cosine":
+        return radii
+    chords = np.sqrt(np.maximum(2 + 2 * radii, 0)) + 2 * float(np.finfo(np.float32).eps)
+    return np.asarray(chords**2 / 2 - 1)

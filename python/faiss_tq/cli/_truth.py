@@ -8,7 +8,7 @@ from faiss_tq._convert import batch_rows
 from faiss_tq.cli._graph_queries import GraphQueries, has_graph
 from faiss_tq.cli._inputs import Batch, Source
 from faiss_tq.cli._progress import Progress
-from faiss_tq.cli._task import METRICS, exact_distances
+from faiss_tq.cli._task import METRICS, exact_distances, with_ties
 
 # Neighbours kept for each of the k, so that float64 settles what float32 leaves close.
 _KEPT = 4
@@ -39,7 +39,7 @@ class Truth:
             progress.show(f"exact neighbours: {seen:,} vectors")
             self._merge(batch)
             seen += len(batch.ids)
-        self._radii = self._distances[:, k - 1]
+        self._radii = with_ties(self._distances[:, k - 1], metric)
 
     def search(self, index: faiss.Index) -> NDArray[np.int64]:
         if self._own_ids is None:

@@ -4,17 +4,17 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 from faiss_tq.cli._inputs.cells import as_id, as_number, is_null, looks_like_vector
+from faiss_tq.cli._inputs.id_signs import Signs, signs_of_ids
 from faiss_tq.cli._inputs.stored import Origin, Selection, check_dimension
 
 # What pandas, R and Spark call a saved index.
 _ROW_LABEL = re.compile(r"|index|level_\d+|unnamed: \d+(\.\d+)?|__\w+__|row(_?n(ame|um|r)\w*)?")
-_ID = re.compile(r"(?i:(.*[^a-z0-9])?(ids?|idx|pk)|(row|doc)id)|.*[a-z]I[dD]s?")
-# Fewer rows than this can be whole numbers, or ascend, by chance.
-_CHANCE_ROWS = 8
+_ID = re.compile(
+    r"(?i:(.*[^a-z0-9])?(u?ids?|idx|pk)|id[^a-z0-9].*|(row|doc|user|item)id)|.*[a-z]I[dD]s?"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def choose_ids(
         # One bad id among whole numbers is an error later on, and no reason to drop them all.
         usable = [c for c in found if c._mostly(lambda value: as_id(value) is not None)]
         if not usable:
-            return None, f"{found[0].name!r} does not hold whole numbers"
+            return None, f"{found[0].name!r} does not hold exact whole numbers"
     else:
         likely = [c for c in columns if names_ids(c.name) or c in unnamed]
         usable = [c for c in likely if _are_distinct(c.whole_numbers())]
@@ -188,8 +188,8 @@ def _only_candidate(free: Sequence[Column], columns: Sequence[Column], flag: str
         candidates = _plain_numbers([column for column in free if column in numbers])
     if not candidates:
         raise ValueError(
-            "no column holds lists of numbers or is a coordinate; "
-            f"it has {quoted([column.name for column in columns])}"
+            "no column holds lists of numbers or is clearly a coordinate; "
+            f"it has {quoted([column.name for column in columns])}, to choose from with {flag}"
         )
     if len(candidates) > 1:
         raise ValueError(
@@ -204,35 +204,35 @@ def _only_candidate(free: Sequence[Column], columns: Sequence[Column], flag: str
 
 def _plain_numbers(numbers: list[Column]) -> list[list[Column]]:
     """Columns such as x, y and z are coordinates, unless a count or a label may be among them."""
-    fractions = [column for column in numbers if column.whole_numbers() is None]
     if len(numbers) == 1:
         return []
-    return [numbers] if len(fractions) in (0, len(numbers)) else [fractions, numbers]
+    usual = [c for c, signs in _signs_of_ids(numbers).items() if not signs.any()]
+    return [numbers] if len(usual) in (0, len(numbers)) else [usual, numbers]
 
 
 def _without_unnamed_ids(run: list[Column], flag: str) -> tuple[list[Column], list[Column]]:
     """Take ids off the ends of unnamed columns, where only their values can tell them apart."""
-    wholes = {column: column.whole_numbers() for column in run}
-    fractions = sum(values is None for values in wholes.values())
-    largest = sorted(max(map(abs, values or [0])) for values in wholes.values())
-    typical = largest[(len(run) - 1) // 2]
+    signs = _signs_of_ids(run)
     run, ids = list(run), []
     for end in 0, -1:
-        while len(run) > 1 and (values := wholes[run[end]]) and len(set(values)) > 1:
-            ascends = all(a < b for a, b in pairwise(values))
-            sure = len(values) >= _CHANCE_ROWS and _are_distinct(values)
-            if sure and (fractions or ascends or min(map(abs, values)) > 4 * typical):
+        while len(run) > 1 and len(set(run[end].whole_numbers() or ())) > 1:
+            if signs[run[end]].are_sure():
                 ids.append(run.pop(end))
-            elif fractions:
+            elif signs[run[end]].any():
                 rest = _label(run[1:] if end == 0 else run[:-1])
                 raise ValueError(
-                    f"its column {run[end].name} has only whole numbers, unlike others, and may be "
-                    f"ids or labels. Give `{flag} {rest}` to leave it out, or "
-                    f"`{flag} {_label(run)}` to keep it."
+                    f"its column {run[end].name} is unlike the others, and may be ids or labels. "
+                    f"Give `{flag} {rest}` to leave it out, or `{flag} {_label(run)}` to keep it."
                 )
             else:
                 break
     return run, ids
+
+
+def _signs_of_ids(columns: Sequence[Column]) -> dict[Column, Signs]:
+    heads = [[v for v in map(as_number, column.head) if v is not None] for column in columns]
+    whole = [column.whole_numbers() is not None for column in columns]
+    return dict(zip(columns, signs_of_ids(heads, whole), strict=True))
 
 
 def _label(columns: Sequence[Column]) -> str:

@@ -64,6 +64,11 @@ def open_delimited(path: Path, selection: Selection) -> Iterator[Stored]:
         )
         for i in range(width)
     ]
+    if dialect.separator == "," and not header and rows[0] != head[0] and _may_be_one(columns):
+        raise ValueError(
+            f"line {rows[0][0]:,} may be two numbers, or one with a decimal comma; "
+            "give each column a name, or save the numbers with a decimal point"
+        )
     layout = choose(columns, selection)
     reader = _RowReader(columns, layout)
     title_line, title = [(0, []), *(record for record in head if record[0] < rows[0][0])][-1]
@@ -113,6 +118,15 @@ class _RowReader:
                 raise ValueError(f"has {shortened(item)}, and other numbers have a decimal comma")
             items = [item.replace(",", ".") for item in items]
         return numbers(items, self._names), its_id
+
+
+def _may_be_one(columns: Sequence[Column]) -> bool:
+    """Whether the columns could be the two sides of a decimal comma."""
+    return (
+        len(columns) == 2
+        and all(cell.isdecimal() or not cell for cell in columns[1].head)
+        and not any("." in cell for cell in columns[0].head)
+    )
 
 
 def _has_decimal_commas(columns: Sequence[Column]) -> bool:
@@ -283,6 +297,9 @@ def _split_head(head: Sequence[_Record]) -> tuple[list[str] | None, Sequence[_Re
     # The header is the nearest line above that names the columns. Units may stand between.
     named = [i for i in range(first) if _names_columns(head[i][1], example)]
     if not named:
+        # word2vec and fastText begin with the number of words and the dimension.
+        if [as_id(cell) for cell in head[0][1][1:]] == [_count(example)] and first:
+            return None, head[first:]
         # A faulty first row must not pass for a title.
         first = next(
             i for i, (_, cells) in enumerate(head) if i == first or _is_row(cells, example)
@@ -316,7 +333,8 @@ def _is_row(cells: Sequence[str], example: Sequence[str]) -> bool:
         return False
     pairs = zip(cells, example, strict=False)
     beneath = [cell for cell, below in pairs if _count([below])]
-    if beneath and all(is_null(cell) for cell in beneath) and any(map(str.strip, beneath)):
+    empty = all(is_null(cell) or cell.strip() in ("[]", "{}") for cell in beneath)
+    if empty and any(map(str.strip, beneath)):
         return True
     return bool(beneath) and (_count(beneath[:1]) > 0 or 2 * _count(beneath) > len(beneath))
 

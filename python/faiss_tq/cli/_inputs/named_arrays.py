@@ -54,6 +54,11 @@ def _choose(entries: _Entries, selection: Selection, distance: str | None = None
         for other, array in beside.items()
     ]
     ids, why_no_ids = choose_ids(columns, selection)
+    if selection.with_ids and not beside:
+        for other in filter(names_ids, entries):
+            array = entries[other]
+            fault = array if isinstance(array, str) else f"has the shape {array.shape}"
+            why_no_ids = f"there are {count:,} vectors, and {other!r} {fault}"
     origin = Origin(name, ids.name if ids else None, why_no_ids, distance)
     return stored_array(matrix, origin, beside[ids.name] if ids else None)
 
