@@ -8,6 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from bench import options
 from bench.measure.frontier import MODES, Point, pareto_front
 from bench.peers import FAMILIES, RERANKING
 from bench.report.graph_plot import plot_graphs
@@ -87,3 +88,7 @@ def main() -> None:
     for source in arguments.files:
         plot = plot_graphs if "standings" in json.loads(source.read_text()) else plot_sweep
         plot(source, f".{arguments.format}")
+
+
+if __name__ == "__main__":
+    options.run(main)

@@ -65,7 +65,7 @@ ScanContext scan_context(
         const Codec& codec, const ScanSettings& own, const faiss::SearchParameters* params) {
     const auto* given = dynamic_cast<const SearchParametersIVFTQ*>(params);
     const ScanSettings settings = given ? *given : own;
-    check_settings(settings);
+    settings.check();
     return {codec, active_kernel(), settings};
 }
 

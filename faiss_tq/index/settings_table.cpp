@@ -121,10 +121,10 @@ double checked_target(double recall_target) {
     return recall_target;
 }
 
-void check_settings(const ScanSettings& settings) {
+void ScanSettings::check() const {
     for (const Setting& setting : all_settings()) {
         if (setting.field.scope == Scope::search && setting.field.type != Type::flag) {
-            setting.check(setting.field.get(settings));
+            setting.check(setting.field.get(*this));
         }
     }
 }

@@ -60,7 +60,4 @@ class NamedSettings {
 /// Throws std::invalid_argument if it is out of range.
 double checked_target(double recall_target);
 
-/// Throws std::invalid_argument if a field, which C++ may have set directly, is out of range.
-void check_settings(const ScanSettings& settings);
-
 } // namespace faiss_tq

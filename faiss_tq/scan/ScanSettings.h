@@ -18,6 +18,9 @@ struct ScanSettings {
     Estimator estimator = ESTIMATOR_CENTRED;
     /// Let a query probe fewer than nprobe lists where its nearest centroids stand out.
     bool taper = false;
+
+    /// Throws std::invalid_argument if a field is out of its range in index/settings_table.cpp.
+    void check() const;
 };
 
 } // namespace faiss_tq

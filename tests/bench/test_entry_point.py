@@ -13,8 +13,8 @@ for module in "h5py", "matplotlib", "scipy", "distributed":
 from bench.__main__ import COMMANDS  # noqa: E402
 
 ROOT = Path(__file__).parents[2]
-MODULES = """add_speed breakdown datasets forced_avx2 grid memory paper scale sharding streaming
-sweep thread_scaling""".split()
+MODULES = """add_speed breakdown datasets forced_avx2 grid memory paper plots scale sharding
+streaming sweep thread_scaling""".split()
 
 
 def python(*arguments):

@@ -90,6 +90,8 @@ def test_the_printed_advice_runs_and_gives_the_recall(cli, metric, code):
     scope = {}
     exec(result.out.split("\n\n")[-1], scope)
     index, base, queries = scope["index"], X, QUERIES
+    index.train(base)
+    index.add(base)
     if metric == "cosine":
         base = base / np.linalg.norm(base, axis=1, keepdims=True)
     _, exact = faiss.knn(queries, base, 10, index.metric_type)
@@ -157,8 +159,12 @@ def test_the_advice_for_several_tables_runs_and_the_graph_stands_beside_it(cli):
     assert re.search(r"HNSW8 reaches recall@10 of 90% with efSearch \d+", result.out)
     scope = {}
     exec(result.out.split("\n\n")[-1], scope)
-    assert np.array_equal(scope["vectors"], X[:, :8])
-    assert scope["index"].ntotal == 2000
+    assert (scope["index"].d, scope["index"].ntotal) == (8, 0)
+
+
+def test_abbreviations_that_fit_two_flags_keep_their_meaning(evaluate):
+    report = evaluate("--co", "TQ2", "--quer", 30)
+    assert (report["queries"], [c["factory"] for c in report["indexes"]]) == (30, ["IVF32,TQ2"])
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])

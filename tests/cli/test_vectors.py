@@ -173,6 +173,32 @@ def test_hdf5_gives_the_named_array_then_train_then_its_only_matrix(read):
     assert_ready_for_faiss(read("x.h5", hdf5(**{"corpus/vectors": X, "ids": X[:, 0]})), X)
 
 
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"emb": X, "train": np.arange(30)},
+        {"emb_by_id": X},
+        {"emb": X, "ids": h5py.SoftLink("/emb")},
+        {"emb": X, "mean": X.mean(axis=0)[None, None], "other": X[:, None] + 1},
+    ],
+    ids=["a split named train", "a name like ids", "an alias like ids", "more axes"],
+)
+def test_hdf5_gives_its_only_matrix_whatever_lies_beside_it(read, arrays):
+    assert_ready_for_faiss(read("x.h5", hdf5(**arrays)), X)
+
+
+def test_a_small_matrix_does_not_hide_larger_vectors_with_a_unit_axis(read):
+    with pytest.raises(ValueError, match="several matrices, 'emb', 'labels'"):
+        read("x.h5", hdf5(emb=X[:, None], labels=X[:, :2]))
+
+
+def test_hdf5_entries_that_are_not_wanted_need_not_be_readable(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["train"], file[b"caf\xe9"] = X, [1]
+        file.create_dataset("ids", (len(X),), "i8", external=[("gone.bin", 0, 8 * len(X))])
+    assert_ready_for_faiss(read_vectors(tmp_path / "x.h5"), X)
+
+
 BAD_FILES = [
     ("x.npy", b"", "it is empty"),
     ("x.dat", b"1,2\n", "ends in none of .npy"),

@@ -64,7 +64,7 @@ void check_adaptation(const IndexIVFTQ& index) {
 
 void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
     check_unchanged(index, *index.codec);
-    check_settings(index);
+    index.check();
     checked_target(index.recall_target);
     require(index.ntotal >= 0 && index.ntotal <= kMostVectors, "ntotal is out of range");
     require(index.nlist >= 1 && index.nlist <= kMostLists, "nlist is out of range");
@@ -89,7 +89,7 @@ void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
 
 void check_flat(const IndexTQ& index, IdLimit limit) {
     check_unchanged(index, *index.codec);
-    check_settings(index);
+    index.check();
     require(size_t(index.ntotal) == index.codes.size(), "ntotal is not the count of codes");
     check_ids(index.codes, limit);
 }

@@ -112,8 +112,8 @@ def build(
             if bits == _MOST_BITS:
                 return built
             too_few, bits = bits, bits + 1
-        elif bits - 1 > too_few and _has_a_bit_to_spare(built, recall):
-            bits -= 1
+        elif (fewer := max(bits - _spare_bits(built, recall), too_few + 1)) < bits:
+            bits = fewer
         else:
             return built
         del built
@@ -224,8 +224,10 @@ def _ceiling(built: Built) -> float:
     return float(ivf.health().recall_ceiling or 1)
 
 
-def _has_a_bit_to_spare(built: Built, recall: float) -> bool:
-    """Whether a bit less may do. Exact copies say nothing of the bits, which later vectors need."""
+def _spare_bits(built: Built, recall: float) -> int:
+    """Estimate them. Exact copies say nothing of the bits, which later vectors will need."""
     ivf: Any = faiss.extract_index_ivf(built.index)
-    mostly_codes = ivf.health().held < ivf.ntotal / 10
-    return bool(mostly_codes and _MISSES_A_BIT * (1 - _ceiling(built)) <= 1 - recall)
+    if ivf.health().held >= ivf.ntotal / 10:
+        return 0
+    missed = 1 - _ceiling(built)
+    return sum(missed * _MISSES_A_BIT**spare <= 1 - recall for spare in range(1, _MOST_BITS))

@@ -66,6 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--index", type=Path, metavar="FILE", help="measure only this index, which holds VECTORS")
     add("--threads", type=positive, default=1, metavar="N", help="search threads (default: 1)")
     _report.add_arguments(parser)
+    # These abbreviations also fit --column and --query-file, and keep their meaning.
+    add("--c", "--co", dest="codes", nargs="+", help=argparse.SUPPRESS)
+    add("--q", "--qu", "--que", "--quer", dest="queries", type=positive, help=argparse.SUPPRESS)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -122,11 +125,7 @@ def _compare(args: argparse.Namespace, progress: Progress) -> Comparison:
 
     python = None
     if choice := comparison.choice:
-        column = args.column or (args.id_column and source.origin.vectors)
-        reading = _snippets.read(args.inputs, column)
-        python = _snippets.make(
-            reading, source.d, metric, choice.factory, choice.nprobe, choice.k_factor
-        )
+        python = _snippets.make(source.d, metric, choice.factory, choice.nprobe, choice.k_factor)
     return replace(comparison, notes=notes, python=python)
 
 

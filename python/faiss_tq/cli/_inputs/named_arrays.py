@@ -46,7 +46,8 @@ def _choose(entries: _Entries, selection: Selection, distance: str | None = None
         other: array
         for other, array in entries.items()
         if isinstance(array, Array) and count in array.shape and prod(array.shape) == count
-        if other != name and count and (names_ids(other) or selection.id_column)
+        if other != name and count and selection.with_ids
+        if names_ids(other) or selection.id_column
     }
     rows = np.arange(min(count, HEAD_ROWS))
     columns = [
@@ -68,7 +69,10 @@ def _choose_matrix(entries: _Entries, selection: Selection) -> str:
         name
         for name, array in entries.items()
         if isinstance(array, str) or (matrix_layout(array.shape) and holds_numbers(array.dtype))
-        if not names_ids(name) and name != selection.id_column
+        if name != selection.id_column
+    ]
+    matrices = [name for name in matrices if not names_ids(name)] or [
+        name for name in matrices if _size(entries[name], axes=2)
     ]
     if selection.column is not None:
         if (name := find_name(selection.column.strip("/"), list(entries))) is None:
@@ -80,13 +84,27 @@ def _choose_matrix(entries: _Entries, selection: Selection) -> str:
     matrices = [name for name in matrices if "pickled" not in str(entries[name])] or matrices
     if not matrices:
         raise ValueError("it has no two-dimensional array of numbers")
-    if name := find_name(selection.usual, list(entries)):
+    # A list of rows or a mask may be named for a split. Floats are vectors, even if misshapen.
+    floats = [name for name, a in entries.items() if isinstance(a, Array) and a.dtype.kind == "f"]
+    if name := find_name(selection.usual, [*matrices, *floats]):
         return name
+    # An array with further axes, such as a mean of shape (1, 1, d), yields to a larger matrix.
+    plain = max(_size(entries[name], axes=2) for name in matrices)
+    matrices = [
+        name
+        for name in matrices
+        if _size(entries[name], axes=2) or not 0 < _size(entries[name]) <= plain
+    ]
     if len(matrices) > 1:
         raise ValueError(
             f"it has several matrices, {quoted(matrices)}; choose one with {selection.flag}"
         )
     return matrices[0]
+
+
+def _size(entry: Array | str, axes: int | None = None) -> int:
+    """Return the number of values, or 0 if they cannot be read or lack that number of `axes`."""
+    return prod(entry.shape) if isinstance(entry, Array) and axes in (None, len(entry.shape)) else 0
 
 
 def _by_ranges(
@@ -139,11 +157,13 @@ def _hdf5_arrays(h5py: Any, group: Any, prefix: str, seen: set[Any]) -> Iterator
         raise ValueError(f"its groups are nested more than {MAX_NESTING} deep")
     for name in group:
         member = _follow(group, name)
+        # h5py gives a name that is not UTF-8 as bytes.
+        path = prefix + (name.decode(errors="replace") if isinstance(name, bytes) else name)
         if member is None or isinstance(member, h5py.Dataset):
-            yield prefix + name, member
+            yield path, member
         elif isinstance(member, h5py.Group) and member not in seen:
             seen.add(member)
-            yield from _hdf5_arrays(h5py, member, f"{prefix}{name}/", seen)
+            yield from _hdf5_arrays(h5py, member, f"{path}/", seen)
 
 
 def _is_dataset(h5py: Any, file: Any, name: str) -> bool:
