@@ -84,9 +84,8 @@ def _choose_matrix(entries: _Entries, selection: Selection) -> str:
     matrices = [name for name in matrices if "pickled" not in str(entries[name])] or matrices
     if not matrices:
         raise ValueError("it has no two-dimensional array of numbers")
-    # A list of rows or a mask may be named for a split. Floats are vectors, even if misshapen.
-    floats = [name for name, a in entries.items() if isinstance(a, Array) and a.dtype.kind == "f"]
-    if name := find_name(selection.usual, [*matrices, *floats]):
+    # `train` may be a split's row numbers. Beside a matrix `test` it is vectors, even if misshapen.
+    if name := find_name(selection.usual, list(entries) if "test" in matrices else matrices):
         return name
     # An array with further axes, such as a mean of shape (1, 1, d), yields to a larger matrix.
     plain = max(_size(entries[name], axes=2) for name in matrices)
