@@ -1,6 +1,7 @@
 import json
 import os
 import resource
+import signal
 import subprocess
 import sys
 import tracemalloc
@@ -198,6 +199,17 @@ def test_a_write_that_fails_leaves_the_old_index_and_no_draft(build, factory):
     assert (result.returncode, result.stdout) == (1, "")
     assert "cannot write a.index" in result.stderr
     assert (sorted(os.listdir()), Path("a.index").read_bytes()) == (["a.index", "x.npy"], before)
+
+
+def test_sigterm_during_the_save_ends_the_process_after_it_and_leaves_no_draft(build):
+    script = """
+import os, signal, faiss_tq.cli
+os.fsync = lambda _: signal.raise_signal(signal.SIGTERM)
+faiss_tq.cli.main(["build", "x.npy", "a.index", "--factory", "Flat"])
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -signal.SIGTERM
+    assert sorted(os.listdir()) == ["a.index", "x.npy"]
+    assert faiss.read_index("a.index").ntotal == 2000
 
 
 def test_the_arrays_in_memory_do_not_grow_with_the_input(build, monkeypatch):

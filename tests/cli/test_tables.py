@@ -205,6 +205,20 @@ def test_a_coordinate_that_the_rows_are_sorted_by_is_not_dropped_as_ids(read):
     )
 
 
+def test_a_large_measure_among_few_columns_is_not_dropped_as_ids(read):
+    houses = PIXELS[[0, 1]].assign(price=IDS * 300).to_csv(header=False, index=False)
+    with pytest.raises(ValueError, match=r"`--column 0\.\.2` to keep it"):
+        read("x.csv", houses)
+
+
+def test_a_grid_is_read_whole_or_the_error_says_how(read):
+    grid = pd.DataFrame(np.argwhere(np.ones((2, 2, 100))))
+    named = (grid / 10 + 0.05).set_axis(list("xyz"), axis=1)
+    np.testing.assert_allclose(read("x.csv", named.to_csv(index=False))[0], named, rtol=1e-6)
+    with pytest.raises(ValueError, match="repeats the id .* name column 2 in --column"):
+        read("x.csv", grid.to_csv(header=False, index=False))
+
+
 def test_a_named_index_beside_plain_coordinates_is_never_one_of_them(read):
     colours = PIXELS[[0, 1, 2]].set_axis(list("rgb"), axis=1)
     np.testing.assert_array_equal(read("x.csv", colours.to_csv(index=False))[0], colours)
@@ -339,6 +353,8 @@ BAD_TABLES = [
     ("x.csv", "id,text\n1,a\n2,b\n", "no column holds .* 'id', 'text'"),
     ("x.csv", CSV.partition("\n")[0], "no vectors"),
     ("x.csv", X.tobytes(), "it is not text"),
+    ("x.csv", "1," * 2**20 + "1", "has 1,048,577 values; the most"),
+    ("x.csv", 'v\n"[' + "1," * 2**21 + '1]"', "has 2,097,153 values; the most"),
     ("x.csv", "1," * 2**23 + "1", "line 1 has over 16,777,216 characters"),
     ("x.csv", CSV + '1,"' + ("a" * 9999 + "\n") * 1700, "line 92 .* is a quote left open"),
     ("x.jsonl", bad_jsonl(70, "embedding", None), r"row 70 \(line 71\) has no vector"),

@@ -177,9 +177,9 @@ def test_hdf5_gives_the_named_array_then_train_then_its_only_matrix(read):
     "arrays",
     [
         {"emb": X, "train": np.arange(30)},
-        {"emb_by_id": X},
-        {"emb": X, "ids": h5py.SoftLink("/emb")},
-        {"emb": X, "mean": X.mean(axis=0)[None, None], "other": X[:, None] + 1},
+        {"emb_by_id": X.astype("f4")},
+        {"emb": X.astype("f4"), "ids": h5py.SoftLink("/emb")},
+        {"emb": X, "mean": X.mean(axis=0)[None, None]},
     ],
     ids=["a split named train", "a name like ids", "an alias like ids", "more axes"],
 )
@@ -187,9 +187,11 @@ def test_hdf5_gives_its_only_matrix_whatever_lies_beside_it(read, arrays):
     assert_ready_for_faiss(read("x.h5", hdf5(**arrays)), X)
 
 
-def test_a_small_matrix_does_not_hide_larger_vectors_with_a_unit_axis(read):
-    with pytest.raises(ValueError, match="several matrices, 'emb', 'labels'"):
-        read("x.h5", hdf5(emb=X[:, None], labels=X[:, :2]))
+def test_a_matrix_beside_the_vectors_is_never_taken_for_them(read):
+    with pytest.raises(ValueError, match="several matrices, 'emb', 'logits'"):
+        read("x.h5", hdf5(emb=X[:, None], logits=np.tile(X, 3)))
+    with pytest.raises(ValueError, match="no two-dimensional array"):
+        read("x.h5", hdf5(hidden=np.ones((50, 7, 4)), input_ids=X.astype(int)))
 
 
 def test_hdf5_entries_that_are_not_wanted_need_not_be_readable(tmp_path):

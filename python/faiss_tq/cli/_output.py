@@ -2,8 +2,11 @@
 
 import os
 import shutil
+import signal
+import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +39,30 @@ def check(path: Path, inputs: Sequence[Path]) -> None:
 
 def write(index: faiss.Index, path: Path) -> None:
     try:
-        if _native.contains_tq(index):
-            faiss.write_index(index, str(path))
-        else:
-            _write_stock(index, path.resolve())
+        with _sigterm_deferred():
+            if _native.contains_tq(index):
+                faiss.write_index(index, str(path))
+            else:
+                _write_stock(index, path.resolve())
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or cause(error)
         raise ValueError(f"cannot write {path}: {reason}") from None
+
+
+@contextmanager
+def _sigterm_deferred() -> Iterator[None]:
+    """Let a save finish first, as the signal would otherwise leave its draft behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    handler = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
+        if received:
+            signal.raise_signal(signal.SIGTERM)
 
 
 def _write_stock(index: faiss.Index, path: Path) -> None:

@@ -25,7 +25,13 @@ from faiss_tq.cli._inputs.cells import (
     shortened,
 )
 from faiss_tq.cli._inputs.columns import Column, Layout, choose
-from faiss_tq.cli._inputs.stored import HEAD_ROWS, MAX_ROW_CHARACTERS, Selection, Stored
+from faiss_tq.cli._inputs.stored import (
+    HEAD_ROWS,
+    MAX_ROW_CHARACTERS,
+    Selection,
+    Stored,
+    check_dimension,
+)
 
 # In the order that settles a tie: "0,5;0,2" has two numbers under a comma too.
 _SEPARATORS = "\t;|, "
@@ -164,7 +170,17 @@ def _trial(path: Path, separator: str) -> tuple[_Dialect, list[_Record]]:
     if any(_opens_list(cell) for _, cells in records[-2:] for cell in cells):
         dialect = _Dialect(separator, bare_lists=True)
         records = head(dialect)
+    for _, cells in records:
+        _check_width(cells)
     return dialect, records
+
+
+def _check_width(cells: Sequence[str]) -> None:
+    """Refuse too long a vector now, as weighing the separators reads each of its numbers."""
+    if as_number(cells[len(cells) // 2]) is not None:
+        check_dimension(len(cells))
+    if looks_like_vector(longest := max(cells, key=len)):
+        check_dimension(longest.rstrip("]}), ").count(",") + 1)
 
 
 def _records(

@@ -72,7 +72,7 @@ def _choose_matrix(entries: _Entries, selection: Selection) -> str:
         if name != selection.id_column
     ]
     matrices = [name for name in matrices if not names_ids(name)] or [
-        name for name in matrices if _size(entries[name], axes=2)
+        name for name in matrices if _holds_float_rows(entries[name])
     ]
     if selection.column is not None:
         if (name := find_name(selection.column.strip("/"), list(entries))) is None:
@@ -87,13 +87,7 @@ def _choose_matrix(entries: _Entries, selection: Selection) -> str:
     # `train` may be a split's row numbers. Beside a matrix `test` it is vectors, even if misshapen.
     if name := find_name(selection.usual, list(entries) if "test" in matrices else matrices):
         return name
-    # An array with further axes, such as a mean of shape (1, 1, d), yields to a larger matrix.
-    plain = max(_size(entries[name], axes=2) for name in matrices)
-    matrices = [
-        name
-        for name in matrices
-        if _size(entries[name], axes=2) or not 0 < _size(entries[name]) <= plain
-    ]
+    matrices = [name for name in matrices if not _is_padded_row(entries[name])] or matrices
     if len(matrices) > 1:
         raise ValueError(
             f"it has several matrices, {quoted(matrices)}; choose one with {selection.flag}"
@@ -101,9 +95,14 @@ def _choose_matrix(entries: _Entries, selection: Selection) -> str:
     return matrices[0]
 
 
-def _size(entry: Array | str, axes: int | None = None) -> int:
-    """Return the number of values, or 0 if they cannot be read or lack that number of `axes`."""
-    return prod(entry.shape) if isinstance(entry, Array) and axes in (None, len(entry.shape)) else 0
+def _holds_float_rows(entry: Array | str) -> bool:
+    """Whether it is vectors whatever its name, as in `emb_by_id`."""
+    return isinstance(entry, Array) and entry.dtype.kind == "f" and entry.shape[-1] > 1
+
+
+def _is_padded_row(entry: Array | str) -> bool:
+    """Whether it is one vector with further axes, as a mean of shape (1, 1, d) is."""
+    return isinstance(entry, Array) and len(entry.shape) > 2 and prod(entry.shape[:-1]) == 1
 
 
 def _by_ranges(

@@ -206,8 +206,11 @@ class Source:
         if repeats.size:
             first = repeats[np.argmin(order[repeats + 1])]
             earlier, later = self._locate(order[first]), self._locate(order[first + 1])
+            remedy = _ROW_IDS
+            if self._selection.id_column is None and str(self.origin.ids).isdecimal():
+                remedy = f"name column {self.origin.ids} in --column if it is no id, or {remedy}"
             raise RepeatedIdError(
-                f"{later} repeats the id {ids[order[first]]} of {earlier}; {_ROW_IDS}"
+                f"{later} repeats the id {ids[order[first]]} of {earlier}; {remedy}"
             )
 
     def _locate(self, wanted: int) -> str:
