@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from faiss_tq.cli._inputs.cells import as_id, as_number, is_null, looks_like_vector
-from faiss_tq.cli._inputs.id_signs import Signs, signs_of_ids
+from faiss_tq.cli._inputs.id_signs import Verdict, verdicts
 from faiss_tq.cli._inputs.stored import Origin, Selection, check_dimension
 
 # What pandas, R and Spark call a saved index.
@@ -206,19 +206,19 @@ def _plain_numbers(numbers: list[Column]) -> list[list[Column]]:
     """Columns such as x, y and z are coordinates, unless a count or a label may be among them."""
     if len(numbers) == 1:
         return []
-    usual = [c for c, signs in _signs_of_ids(numbers).items() if not signs.any()]
+    usual = [c for c, verdict in _verdicts(numbers).items() if verdict is Verdict.COORDINATE]
     return [numbers] if len(usual) in (0, len(numbers)) else [usual, numbers]
 
 
 def _without_unnamed_ids(run: list[Column], flag: str) -> tuple[list[Column], list[Column]]:
     """Take ids off the ends of unnamed columns, where only their values can tell them apart."""
-    signs = _signs_of_ids(run)
+    verdict = _verdicts(run)
     run, ids = list(run), []
     for end in 0, -1:
         while len(run) > 1 and len(set(run[end].whole_numbers() or ())) > 1:
-            if signs[run[end]].are_sure():
+            if verdict[run[end]] is Verdict.IDS:
                 ids.append(run.pop(end))
-            elif signs[run[end]].any():
+            elif verdict[run[end]] is Verdict.DOUBT:
                 rest = _label(run[1:] if end == 0 else run[:-1])
                 raise ValueError(
                     f"its column {run[end].name} is unlike the others, and may be ids or labels. "
@@ -229,10 +229,10 @@ def _without_unnamed_ids(run: list[Column], flag: str) -> tuple[list[Column], li
     return run, ids
 
 
-def _signs_of_ids(columns: Sequence[Column]) -> dict[Column, Signs]:
+def _verdicts(columns: Sequence[Column]) -> dict[Column, Verdict]:
     heads = [[v for v in map(as_number, column.head) if v is not None] for column in columns]
     whole = [column.whole_numbers() is not None for column in columns]
-    return dict(zip(columns, signs_of_ids(heads, whole), strict=True))
+    return dict(zip(columns, verdicts(heads, whole), strict=True))
 
 
 def _label(columns: Sequence[Column]) -> str:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import pairwise
 from statistics import median_low
 
@@ -15,60 +15,43 @@ _FAR_LARGER = 4
 _ALIKE_COLUMNS = 8
 
 
-@dataclass(frozen=True)
-class Signs:
-    """Each of these but the first and the last sets a column apart from the others of its table."""
-
-    distinct: bool
-    whole_among_fractions: bool
-    steps_evenly: bool
-    ascends: bool
-    alone_distinct: bool
-    some_far_larger: bool
-    all_far_larger: bool
-    among_many: bool
-
-    def are_sure(self) -> bool:
-        return self.distinct and (
-            self.whole_among_fractions
-            or self.steps_evenly
-            or (self.all_far_larger and self.among_many)
-            or (self.ascends and self.alone_distinct)
-        )
-
-    def any(self) -> bool:
-        return (
-            self.are_sure()
-            or self.whole_among_fractions
-            or self.steps_evenly
-            or self.ascends
-            or self.alone_distinct
-            or self.some_far_larger
-            or self.all_far_larger
-        )
+class Verdict(Enum):
+    COORDINATE = auto()
+    DOUBT = auto()
+    IDS = auto()
 
 
-def signs_of_ids(heads: Sequence[Sequence[float]], whole: Sequence[bool]) -> Iterator[Signs]:
-    """Yield the signs of each of at least two columns, from its first values."""
+def verdicts(heads: Sequence[Sequence[float]], whole: Sequence[bool]) -> Iterator[Verdict]:
+    """Judge each of at least two columns by how its first values differ from the others'."""
     largest = sorted(max(map(abs, values), default=0) for values in heads)
     usual_size = median_low(largest)
     usual_repeats = sorted(len(values) - len(set(values)) for values in heads)[len(heads) // 2]
     has_fractions = not all(whole)
     for place, (values, is_whole) in enumerate(zip(heads, whole, strict=True)):
         enough = len(values) >= _CHANCE_ROWS
-        could_be_ids = is_whole and len(set(values)) == len(values) > 1
+        no_repeats = len(set(values)) == len(values) > 1
+        could_be_ids = is_whole and no_repeats
         distinct = could_be_ids and enough
-        steps = Counter(float(f"{b - a:.6g}") for a, b in pairwise(values))
-        step, count = steps.most_common(1)[0] if steps else (0, 0)
         # A saved index comes first, and may be a time. Other even fractions are a grid.
-        could_step = is_whole or (place == 0 and len(set(values)) == len(values))
-        yield Signs(
-            distinct=distinct,
-            whole_among_fractions=is_whole and has_fractions,
-            steps_evenly=could_step and enough and step != 0 and 3 * count > 2 * len(values),
-            ascends=distinct and min(steps) > 0,
-            alone_distinct=distinct and usual_repeats >= _MANY_REPEATS,
-            some_far_larger=could_be_ids and max(map(abs, values)) > _FAR_LARGER * largest[-2],
-            all_far_larger=distinct and min(map(abs, values)) > _FAR_LARGER * usual_size,
-            among_many=len(heads) >= _ALIKE_COLUMNS,
-        )
+        steps = enough and (is_whole or (place == 0 and no_repeats)) and _steps_evenly(values)
+        counts = steps or (is_whole and has_fractions)
+        ascends = distinct and all(a < b for a, b in pairwise(values))
+        alone_distinct = distinct and usual_repeats >= _MANY_REPEATS
+        some_larger = could_be_ids and max(map(abs, values)) > _FAR_LARGER * largest[-2]
+        all_larger = distinct and min(map(abs, values)) > _FAR_LARGER * usual_size
+        if (
+            (distinct and counts)
+            or (ascends and alone_distinct)
+            or (all_larger and len(heads) >= _ALIKE_COLUMNS)
+        ):
+            yield Verdict.IDS
+        elif counts or ascends or alone_distinct or some_larger or all_larger:
+            yield Verdict.DOUBT
+        else:
+            yield Verdict.COORDINATE
+
+
+def _steps_evenly(values: Sequence[float]) -> bool:
+    """Whether over two thirds of the values follow the last by the same step."""
+    ((step, count),) = Counter(float(f"{b - a:.6g}") for a, b in pairwise(values)).most_common(1)
+    return step != 0 and 3 * count > 2 * len(values)
