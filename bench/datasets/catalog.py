@@ -16,6 +16,8 @@ _BUILDERS = {
     "text": ("text", "build", "angular", 10_000),
     "fashion-mnist": ("fashion_mnist", "build", "euclidean", 10_000),
     "minilm": ("minilm", "build", "angular", 5_000),
+    "minilm-1m": ("minilm", "build_million", "angular", 5_000),
+    "mpnet": ("mpnet", "build", "angular", 5_000),
     "wordnet": ("wordnet", "build", "angular", 4_000),
 }
 NAMES = tuple(_BUILDERS)

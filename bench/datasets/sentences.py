@@ -2,7 +2,7 @@
 
 import gzip
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from bench.datasets.packages import debian_files
 
@@ -15,7 +15,12 @@ _WORD = re.compile(r"[A-Za-z]{2,}")
 
 def sentences() -> list[str]:
     """Return each distinct sentence of five words or more, in the order of the dictionaries."""
-    tidy = (" ".join(sentence.split()) for sentence in (*_gcide(), *_wordnet()))
+    return distinct((*_gcide(), *_wordnet()))
+
+
+def distinct(candidates: Iterable[str]) -> list[str]:
+    """Keep the first occurrence of each text of five words or more, with single spaces."""
+    tidy = (" ".join(sentence.split()) for sentence in candidates)
     return list(dict.fromkeys(s for s in tidy if len(_WORD.findall(s)) >= FEWEST_WORDS))
 
 
