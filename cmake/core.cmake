@@ -1,7 +1,9 @@
-# faiss_tq_core: the codec, the kernels and the scan. It knows nothing of FAISS or OpenMP.
+# faiss_tq_core: the codec, the kernels, the stores, the routers and the scan.
+# It knows nothing of FAISS or OpenMP.
 
 file(GLOB core_sources CONFIGURE_DEPENDS
-     faiss_tq/codec/*.cpp faiss_tq/kernels/*.cpp faiss_tq/scan/*.cpp)
+     faiss_tq/codec/*.cpp faiss_tq/kernels/*.cpp faiss_tq/route/*.cpp faiss_tq/scan/*.cpp
+     faiss_tq/store/*.cpp)
 
 # Only a kernel's own file may use its instruction set; the dispatcher picks one at run time.
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")

@@ -209,6 +209,14 @@ std::string declared_fields() {
     FIELD(IDSelectorBitmap, n);
     FIELD(IDSelectorBitmap, bitmap);
 
+    FIELD(IDSelectorNot, sel);
+    FIELD(IDSelectorAnd, lhs);
+    FIELD(IDSelectorAnd, rhs);
+    FIELD(IDSelectorOr, lhs);
+    FIELD(IDSelectorOr, rhs);
+    FIELD(IDSelectorXOr, lhs);
+    FIELD(IDSelectorXOr, rhs);
+
     FIELD(RangeSearchResult, nq);
     FIELD(RangeSearchResult, lims);
     FIELD(RangeSearchResult, labels);

@@ -29,6 +29,11 @@ T load(const uint8_t* bytes) {
     return value;
 }
 
+template <class T>
+void store(uint8_t* bytes, const T& value) {
+    std::memcpy(bytes, &value, sizeof(T));
+}
+
 /** What a code holds beside its bits.
  *
  * The bits describe the residual r of a vector x, taken from an anchor c. rho is r rotated and
@@ -90,26 +95,11 @@ struct CodeLayout {
           magnitude_bytes((d * magnitude_bits + 7) / 8),
           code_size(sign_bytes + magnitude_bytes + sizeof(CodeScalars)) {}
 
-    /// The same without magnitudes.
-    CodeLayout of_signs() const {
-        return {d, 1};
-    }
-
     CodeScalars scalars(const uint8_t* code) const {
         return load<CodeScalars>(code + sign_bytes + magnitude_bytes);
     }
     void set_scalars(uint8_t* code, const CodeScalars& scalars) const {
         std::memcpy(code + sign_bytes + magnitude_bytes, &scalars, sizeof(scalars));
-    }
-
-    /// Copy a code's signs and scalars out to, or in from, a code in the layout `of_signs`.
-    void get_signs(const uint8_t* code, uint8_t* signs) const {
-        std::memcpy(signs, code, sign_bytes);
-        of_signs().set_scalars(signs, scalars(code));
-    }
-    void set_signs(uint8_t* code, const uint8_t* signs) const {
-        std::memcpy(code, signs, sign_bytes);
-        set_scalars(code, of_signs().scalars(signs));
     }
 };
 

@@ -7,7 +7,6 @@
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/codec/Levels.h>
-#include <faiss_tq/codec/signs.h>
 #include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {
@@ -24,6 +23,14 @@ std::string spell(int nbits, bool sign_refine) {
 CodeLayout checked_layout(int64_t d, int nbits, bool sign_refine) {
     Codec::check(d, nbits, sign_refine);
     return CodeLayout(size_t(d), nbits + sign_refine);
+}
+
+float fine_tangent2(size_t d, float distortion) {
+    // The bits err by sine * sqrt(distortion / d), and the ratio by cosine * its deviation.
+    constexpr float kRatioVariance = CodeScalars::kRatioUnit * CodeScalars::kRatioUnit / 12;
+    const float equal = kRatioVariance * float(d) / distortion;
+    // Near-duplicates lie so close together that a fifth of the bits' error counts too.
+    return std::max({equal, std::min(25 * equal, 0.1f), Codec::kClose * distortion});
 }
 
 // out = x - weight * y
@@ -96,6 +103,8 @@ Codec::Codec(
       origin_(layout.padded_d, 0.0f) {
     const Levels exact(nbits, sign_refine);
     distortion_ = float(exact.distortion());
+    cost_per_level_unit_ = -cost_per_product() / std::sqrt(float(d)) / kLevelUnits;
+    fine_secant2_ = 1 + fine_tangent2(layout.d, distortion_);
     for (size_t i = 0; i < exact.values.size(); i++) {
         integer_levels_[i] = int16_t(std::lround(exact.values[i] * kLevelUnits));
         levels_.push_back(float(integer_levels_[i]) / kLevelUnits);
@@ -212,7 +221,6 @@ int Codec::best_scale(const float* magnitudes) const {
     return best;
 }
 
-// How much of the anchor is taken from a vector: all of it, or for inner product the projection.
 float Codec::anchor_weight(const float* rotated, const float* anchor) const {
     if (!inner_product) {
         return 1;
@@ -246,15 +254,6 @@ std::pair<CodeScalars, float> Codec::take_anchor(
     return {scalars, norm};
 }
 
-void Codec::encode_signs(const float* rotated, const float* anchor, uint8_t* code) const {
-    float residual[kMaxDimension];
-    CodeScalars scalars =
-            take_anchor(rotated, anchor_weight(rotated, anchor), anchor, residual).first;
-    pack_signs(residual, layout.d, code);
-    scalars.set_form(CodeScalars::kFitted);
-    layout.of_signs().set_scalars(code, scalars);
-}
-
 void Codec::encode(
         const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const {
     const size_t d = layout.d, padded_d = layout.padded_d;
@@ -269,8 +268,6 @@ void Codec::encode(
 
     if (scaling == Scaling::best) {
         scalars.set_form(CodeScalars::kFitted + (norm > 0 ? best_scale(magnitudes) : 0));
-    } else if (scaling == Scaling::held) {
-        scalars.set_form(CodeScalars::kHeld);
     }
     const float scale = scalars.input_scale();
 
@@ -342,7 +339,10 @@ float Codec::fine_product(const uint8_t* code, const float* u, float closeness) 
 
 void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) const {
     signed_levels(code, rotated);
-    const CodeScalars scalars = layout.scalars(code);
+    from_levels(layout.scalars(code), anchor, rotated);
+}
+
+void Codec::from_levels(const CodeScalars& scalars, const float* anchor, float* rotated) const {
     const float length = scalars.norm * std::sqrt(float(layout.d)) /
                          (scalars.ratio() * dot(rotated, rotated, layout.padded_d));
     float weight = 1;

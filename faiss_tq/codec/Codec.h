@@ -15,7 +15,6 @@ namespace faiss_tq {
 enum class Scaling {
     paper, ///< not at all
     best,  ///< by the factor whose code points closest to the residual
-    held,  ///< not at all, and the code says that an exact copy exists
 };
 
 /** TurboQuant: a rotation, then a Lloyd-Max level for each coordinate. Nothing here depends on
@@ -30,6 +29,8 @@ class Codec {
     static constexpr float kLevelUnits = 4096;
     /// Squared distances between vectors up to this long still fit in a float.
     static constexpr float kMaxNorm = 1e18f;
+    /// A vector shares a code's error up to this many times its square away.
+    static constexpr float kClose = 3;
 
     /// Throws std::invalid_argument for a dimension or a width out of range.
     static void check(int64_t d, int nbits, bool sign_refine);
@@ -71,12 +72,12 @@ class Codec {
 
     void encode(const float* rotated, const float* anchor, Scaling scaling, uint8_t* code) const;
 
-    /// The signs of the residual, its `norm` and its `along`: all that the first pass reads. The
-    /// code has the layout of one bit a coordinate.
-    void encode_signs(const float* rotated, const float* anchor, uint8_t* code) const;
-
     /// The estimate of the encoded vector with the least squared error, still rotated.
     void decode(const uint8_t* code, const float* anchor, float* rotated) const;
+
+    /// The two steps of `decode`. The second turns the first's output into the vector.
+    void signed_levels(const uint8_t* code, float* out) const;
+    void from_levels(const CodeScalars& scalars, const float* anchor, float* rotated) const;
 
     /** <u, r> for a code's residual r, as the scan estimates it, but in floats and without the
      * rounding of the code's scalars. That matters only where u nearly points along r.
@@ -89,12 +90,30 @@ class Codec {
     /// `decode`, rotated back to d floats.
     void reconstruct(const uint8_t* code, const float* anchor, float* x) const;
 
+    /// How much of the anchor is taken from a vector: all, or for inner product the projection.
+    float anchor_weight(const float* rotated, const float* anchor) const;
+
     /// The squared norm of the residual that `encode` would quantize.
     float residual_size(const float* rotated, const float* anchor) const;
 
     /// The usual squared sine of the angle between a residual and its levels.
     float distortion() const {
         return distortion_;
+    }
+
+    /// A cost falls by so many times the inner product.
+    float cost_per_product() const {
+        return inner_product ? 1 : 2;
+    }
+
+    /// What the cost of a unit residual rises by for each unit of <query, integer levels>.
+    float cost_per_level_unit() const {
+        return cost_per_level_unit_;
+    }
+
+    /// Under this squared secant between a query and a residual, `fine_product` is the better one.
+    float fine_secant2() const {
+        return fine_secant2_;
     }
 
     /// 128 integer levels by magnitude; those past the last magnitude are zero.
@@ -108,15 +127,13 @@ class Codec {
     }
 
  private:
-    float anchor_weight(const float* rotated, const float* anchor) const;
     std::pair<CodeScalars, float> take_anchor(
             const float* rotated, float weight, const float* anchor, float* residual) const;
-    void signed_levels(const uint8_t* code, float* out) const;
     size_t cell_of(float magnitude) const;
     int quantize(float magnitude) const;
     int best_scale(const float* magnitudes) const;
 
-    float distortion_;
+    float distortion_, cost_per_level_unit_, fine_secant2_;
     std::vector<int16_t> integer_levels_;
     std::vector<float> levels_, upper_edges_, origin_;
 

@@ -19,6 +19,10 @@ inline void store4(float* x, Float4 v) {
     std::memcpy(x, &v, sizeof(v));
 }
 
+inline float sum_of(Float4 v) {
+    return (v[0] + v[2]) + (v[1] + v[3]);
+}
+
 /// <x, y>, for any length.
 inline float dot(const float* x, const float* y, size_t n) {
     Float4 even = {}, odd = {};
@@ -27,8 +31,7 @@ inline float dot(const float* x, const float* y, size_t n) {
         even += load4(x + i) * load4(y + i);
         odd += load4(x + i + 4) * load4(y + i + 4);
     }
-    even += odd;
-    float sum = (even[0] + even[2]) + (even[1] + even[3]);
+    float sum = sum_of(even + odd);
     for (; i < n; i++) {
         sum += x[i] * y[i];
     }

@@ -88,10 +88,10 @@ void IndexIVFTQ::calibrate(idx_t n, const float* queries) {
 
 Health IndexIVFTQ::health() const {
     const IndexLock::Reading reading(partition_->lock);
-    const size_t stored = invlists ? invlists->compute_ntotal() : 0;
+    const size_t stored = partition_->stored();
     Health report = partition_->tally().drift.report(
             nlist, stored, stored > 0 ? invlists->imbalance_factor() : 1, adaptive);
-    report.held = partition_->held().size();
+    report.held = partition_->held();
     const double target = target_of(*this, nullptr);
     const bool aims = target > 0 && stored > 0;
     if (aims) {
@@ -112,7 +112,9 @@ void IndexIVFTQ::make_direct_map(bool enable) {
 
 void IndexIVFTQ::set_direct_map_type(faiss::DirectMap::Type type) {
     const IndexLock::Writing writing(partition_->lock);
-    if (type == direct_map.type) {
+    // Rows have their own map, so FAISS's is empty after each change to them.
+    const bool is_filled = direct_map.no() || !direct_map.array.empty() || !direct_map.hashtable.empty();
+    if (type == direct_map.type && (is_filled || !partition_->rows())) {
         return;
     }
     if (invlists == nullptr) {
@@ -131,7 +133,7 @@ void IndexIVFTQ::replace_invlists(faiss::InvertedLists* lists, bool own) {
     }
     if (lists != invlists && partition_->spill() > 1) {
         throw FaissException(
-                "other inverted lists have no room for guests; set spill to 1 before replacing "
+                "other inverted lists have no room for further postings; set spill to 1 before replacing "
                 "them");
     }
     Replacement replacement;

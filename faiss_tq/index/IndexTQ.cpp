@@ -41,13 +41,10 @@ struct FlatCorpus final : Corpus {
         return &index.codes;
     }
     Anchor anchor(size_t) const override {
-        return {index.codec->origin(), 0};
+        return {index.codec->origin(), nullptr, index.codec->origin()};
     }
     bool admits(int64_t id) const override {
         return sel->is_member(id);
-    }
-    const float* exact(int64_t) const override {
-        return nullptr;
     }
 };
 
@@ -59,17 +56,17 @@ struct FlatDistanceComputer final : faiss::DistanceComputer {
     CodeScorer scorer;
 
     FlatDistanceComputer(const IndexTQ& index_in, const ScanContext& context_in)
-        : index(index_in), context(context_in), scorer(context) {}
+        : index(index_in), context(context_in) {}
 
     void set_query(const float* x) override {
-        scorer.set_query(x);
+        scorer.set_query(context, x);
     }
     float operator()(idx_t id) override {
         const IndexLock::Reading reading(index.lock);
         if (size_t(id) >= index.codes.size()) {
             return context.flip(Results::kNoLimit);
         }
-        return scorer.score(index.codes.page(size_t(id) / kPageRows), size_t(id) % kPageRows);
+        return context.flip(scorer.cost(index.codes.page(size_t(id) / kPageRows).view(size_t(id) % kPageRows)));
     }
     float symmetric_dis(idx_t i, idx_t j) override {
         const size_t padded_d = index.codec->layout.padded_d;
@@ -191,9 +188,8 @@ void IndexTQ::scan(
                     batch->results[i].reset(k, limit);
                 }
                 FlatCorpus corpus(*this, params ? params->sel : nullptr);
-                batch->scan.run(
-                        context, corpus, count, batch->rotated.data(), batch->rankings.data(),
-                        StopRule(1), batch->results.data());
+                batch->scan.begin(context, corpus, count, batch->rotated.data(), batch->results.data());
+                batch->scan.run(batch->rankings.data(), StopRule(1));
                 for (size_t i = 0; i < count; i++) {
                     emit(first + i, batch->results[i].sorted());
                 }
@@ -211,7 +207,7 @@ void IndexTQ::search(
     const size_t k = checked_k(k_in);
     scan(context, checked_count(n), x, k, Results::kNoLimit, params,
          [&](size_t i, const std::vector<Hit>& hits) {
-             write_knn(context, hits, k, false, distances + i * k, labels + i * k);
+             write_knn(context, hits, k, distances + i * k, labels + i * k);
          });
 }
 
@@ -225,7 +221,7 @@ void IndexTQ::range_search(
     std::vector<std::vector<Hit>> found(checked_count(n));
     scan(context, found.size(), x, Results::kAll, range_limit(context, radius), params,
          [&](size_t i, const std::vector<Hit>& hits) { found[i] = hits; });
-    write_ranges(context, found, false, *result);
+    write_ranges(context, found, *result);
 }
 
 faiss::DistanceComputer* IndexTQ::get_distance_computer() const {

@@ -9,8 +9,8 @@
 #include <faiss_tq/index/CommonMean.h>
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/TQSettings.h>
-#include <faiss_tq/scan/CodeList.h>
-#include <faiss_tq/scan/ListQuery.h>
+#include <faiss_tq/store/CodeList.h>
+#include <faiss_tq/scan/ScanContext.h>
 #include <faiss_tq/scan/Results.h>
 
 namespace faiss_tq {

@@ -4,7 +4,6 @@
 #include <limits>
 
 #include <faiss/impl/FaissException.h>
-#include <faiss/invlists/DirectMap.h>
 
 namespace faiss_tq {
 
@@ -12,15 +11,11 @@ namespace {
 
 thread_local std::unique_ptr<QueryBatch> idle_batch;
 
-faiss::idx_t label_of(const Hit& hit, bool store_pairs) {
-    return store_pairs ? faiss::idx_t(faiss::lo_build(hit.list_no, hit.offset)) : hit.id;
-}
-
 } // namespace
 
 void QueryBatch::Recycle::operator()(QueryBatch* batch) const {
     // A huge k or a wide radius should not pin its memory to the thread.
-    auto is_large = [](const Results& used) { return used.size() > 1024; };
+    auto is_large = [](const Results& used) { return used.hits().size() > 1024; };
     if (std::any_of(batch->results.begin(), batch->results.end(), is_large)) {
         delete batch;
         return;
@@ -43,10 +38,10 @@ QueryBatch::Handle QueryBatch::load(const Codec& codec, size_t n, const float* x
 }
 
 size_t batch_queries(const Codec& codec, const QueryLoad& load) {
-    constexpr size_t kBytes = size_t(8) << 20, kCoordinates = size_t(1) << 34;
+    constexpr size_t kBytes = size_t(24) << 20, kCoordinates = size_t(1) << 34;
     const size_t padded_d = codec.layout.padded_d;
-    const size_t bytes = padded_d * sizeof(float) + std::min(load.k, load.codes) * sizeof(Hit) +
-                         load.probes * 8 * sizeof(Probe);
+    const size_t bytes = 16 * padded_d + 4096 + std::min(load.k, load.codes) * sizeof(Hit) +
+                         load.probes * 8 * sizeof(Probe) + load.centroids * sizeof(float);
     const size_t quick = std::max(kCoordinates / (padded_d * (load.codes + 1)), kQueryGroup);
     return std::clamp<size_t>(std::min(kBytes / bytes, quick), 1, 4096);
 }
@@ -55,12 +50,11 @@ void write_knn(
         const ScanContext& context,
         const std::vector<Hit>& hits,
         size_t k,
-        bool store_pairs,
         float* distances,
         faiss::idx_t* labels) {
     for (size_t i = 0; i < hits.size(); i++) {
         distances[i] = context.flip(hits[i].cost);
-        labels[i] = label_of(hits[i], store_pairs);
+        labels[i] = hits[i].id;
     }
     std::fill(distances + hits.size(), distances + k, context.flip(Results::kNoLimit));
     std::fill(labels + hits.size(), labels + k, -1);
@@ -74,6 +68,7 @@ float range_limit(const ScanContext& context, float radius) {
 }
 
 ScanContext range_context(ScanContext context) {
+    context.margin *= 2;
     context.settings.cascade_margin *= 2;
     return context;
 }
@@ -81,7 +76,6 @@ ScanContext range_context(ScanContext context) {
 void write_ranges(
         const ScanContext& context,
         const std::vector<std::vector<Hit>>& hits,
-        bool store_pairs,
         faiss::RangeSearchResult& result) {
     for (size_t i = 0; i < hits.size(); i++) {
         result.lims[i] = hits[i].size();
@@ -91,7 +85,7 @@ void write_ranges(
     for (const std::vector<Hit>& of_query : hits) {
         for (const Hit& hit : of_query) {
             result.distances[at] = context.flip(hit.cost);
-            result.labels[at++] = label_of(hit, store_pairs);
+            result.labels[at++] = hit.id;
         }
     }
 }

@@ -10,7 +10,6 @@
 
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/parallel.h>
-#include <faiss_tq/scan/ChosenScan.h>
 #include <faiss_tq/scan/Scan.h>
 
 namespace faiss_tq {
@@ -32,12 +31,12 @@ class QueryBatch {
     std::vector<Ranking> rankings;
     std::vector<Results> results;
     Scan scan;
-    ChosenScan chosen_scan;
 };
 
 /// What a search costs for each query.
 struct QueryLoad {
     size_t k, probes, codes;
+    size_t centroids = 0; ///< of which it keeps a bound each
 };
 
 /// How many queries a thread takes at once: enough to share each list, and few enough to fit the
@@ -73,13 +72,11 @@ void search_in_waves(
     } while (done < n);
 }
 
-/// Writes k scores and labels, padded as FAISS pads them. With `store_pairs`, a label is the hit's
-/// list and offset.
+/// Writes k scores and labels, padded as FAISS pads them.
 void write_knn(
         const ScanContext& context,
         const std::vector<Hit>& hits,
         size_t k,
-        bool store_pairs,
         float* distances,
         faiss::idx_t* labels);
 
@@ -92,7 +89,6 @@ ScanContext range_context(ScanContext context);
 void write_ranges(
         const ScanContext& context,
         const std::vector<std::vector<Hit>>& hits,
-        bool store_pairs,
         faiss::RangeSearchResult& result);
 
 } // namespace faiss_tq

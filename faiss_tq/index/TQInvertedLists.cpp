@@ -9,65 +9,138 @@ namespace faiss_tq {
 
 using faiss::idx_t;
 
-TQInvertedLists::TQInvertedLists(size_t count, const CodeLayout& layout, int spill)
-    : faiss::InvertedLists(count, layout.code_size),
-      pool(std::make_shared<PagePool>(layout)),
-      guests(layout, count, spill) {
+namespace {
+
+std::vector<CodeList> empty_lists(size_t count, const std::shared_ptr<PagePool>& pool) {
+    std::vector<CodeList> lists;
     lists.reserve(count);
     while (lists.size() < count) {
         lists.emplace_back(pool);
     }
+    return lists;
 }
 
-const CodeList& TQInvertedLists::checked(size_t list_no, size_t rows) const {
-    if (list_no >= lists.size()) {
+template <class T>
+void permute(std::vector<T>& items, std::vector<T>& room, const idx_t* map) {
+    while (room.size() < items.size()) {
+        room.push_back(std::move(items[size_t(map[room.size()])]));
+    }
+    items.swap(room);
+}
+
+} // namespace
+
+TQInvertedLists::TQInvertedLists(size_t count, const CodeLayout& layout)
+    : faiss::InvertedLists(count, layout.code_size),
+      pool_(std::make_shared<PagePool>(layout)),
+      pages_(empty_lists(count, pool_)) {}
+
+TQInvertedLists::TQInvertedLists(std::shared_ptr<PagePool> pool, std::vector<CodeList> lists)
+    : faiss::InvertedLists(lists.size(), pool->layout.code_size),
+      pool_(std::move(pool)),
+      pages_(std::move(lists)) {}
+
+TQInvertedLists::TQInvertedLists(const CodeLayout& layout, std::unique_ptr<RowStore> rows)
+    : faiss::InvertedLists(rows->lists().size(), layout.code_size),
+      pool_(std::make_shared<PagePool>(layout)),
+      rows_(std::move(rows)),
+      has_rows_(true) {}
+
+TQInvertedLists::Guard TQInvertedLists::hold_rows() const {
+    Guard guard = has_rows_ ? Guard(mutex_) : Guard();
+    return has_rows_ ? std::move(guard) : Guard();
+}
+
+size_t TQInvertedLists::checked_size(size_t list_no, size_t entries) const {
+    if (const size_t count = has_rows_ ? rows_->lists().size() : pages_.size(); list_no >= count) {
         throw faiss::FaissException(
                 "there is no list " + std::to_string(idx_t(list_no)) + "; nlist is " +
-                std::to_string(lists.size()));
+                std::to_string(count));
     }
-    if (rows > lists[list_no].size()) {
+    const size_t size = has_rows_ ? rows_->lists()[list_no].summary.homes : pages_[list_no].size();
+    if (entries > size) {
         throw faiss::FaissException(
                 "offset out of range: list " + std::to_string(list_no) + " has " +
-                std::to_string(lists[list_no].size()) + " entries");
+                std::to_string(size) + " entries");
     }
-    return lists[list_no];
+    return size;
 }
 
-// Threads may be writing to other lists, so the guests in those cannot be mended from here.
-CodeList& TQInvertedLists::changing(size_t list_no) {
-    drop_id_table();
-    if (guests.spill() > 1) {
-        guests_are_stale = true;
+const std::vector<Slot>& TQInvertedLists::homes(size_t list_no) const {
+    if (viewed_list_ != list_no) {
+        viewed_homes_ = rows_->slots_in(list_no, true);
+        viewed_list_ = list_no;
     }
-    return lists[list_no];
-}
-
-size_t TQInvertedLists::list_size(size_t list_no) const {
-    return checked(list_no).size();
+    return viewed_homes_;
 }
 
 void TQInvertedLists::get_code(size_t list_no, size_t offset, uint8_t* code) const {
-    if (const SharedAnchor* first = lists[list_no].get_as_made(offset, code)) {
-        float rotated[kMaxDimension];
-        codec->decode(code, first->point(), rotated);
-        codec->encode(rotated, cells[list_no].anchor.point(), Scaling::best, code);
+    if (has_rows_) {
+        rows_->get_code(homes(list_no)[offset], code);
+    } else {
+        pages_[list_no].get(offset, code);
     }
+}
+
+std::vector<CodeList> TQInvertedLists::rows_as_pages(const std::shared_ptr<PagePool>& pool) const {
+    std::vector<CodeList> lists = empty_lists(rows_->lists().size(), pool);
+    std::vector<uint8_t> code(code_size);
+    for (size_t list_no = 0; list_no < lists.size(); list_no++) {
+        lists[list_no].reserve(rows_->lists()[list_no].summary.homes);
+        for (const Slot slot : rows_->slots_in(list_no, true)) {
+            rows_->get_code(slot, code.data());
+            lists[list_no].append(rows_->ids()[slot], code.data());
+        }
+    }
+    return lists;
+}
+
+CodeList& TQInvertedLists::changing(size_t list_no) {
+    if (has_rows_ || has_place_map_) {
+        const Guard guard(mutex_);
+        has_place_map_ = false;
+        place_map_.reset();
+        if (has_rows_) {
+            std::vector<OwnedAnchor> anchors;
+            for (size_t i = 0; i < states_.size(); i++) {
+                const size_t padded_d = pool_->layout.padded_d;
+                float scratch[kMaxDimension];
+                const Anchor& anchor = rows_->anchor_of_list(i);
+                const float* floats = anchor.floats(padded_d, scratch);
+                const auto point = std::make_shared<const AlignedVector<float>>(floats, floats + padded_d);
+                anchors.push_back({point, point, {}, 0, anchor.norm, 0});
+            }
+            pages_ = rows_as_pages(pool_);
+            anchors_.swap(anchors);
+            rows_.reset();
+            has_rows_ = false;
+        }
+    }
+    lost_postings_ = spill_ > 1;
+    return pages_[list_no];
+}
+
+size_t TQInvertedLists::list_size(size_t list_no) const {
+    const Guard guard = hold_rows();
+    return checked_size(list_no);
 }
 
 const uint8_t* TQInvertedLists::get_codes(size_t list_no) const {
-    const CodeList& list = checked(list_no);
-    auto* codes = new uint8_t[list.size() * code_size];
-    for (size_t offset = 0; offset < list.size(); offset++) {
-        get_code(list_no, offset, codes + offset * code_size);
+    const Guard guard = hold_rows();
+    const size_t size = checked_size(list_no);
+    auto codes = std::make_unique<uint8_t[]>(size * code_size);
+    for (size_t offset = 0; offset < size; offset++) {
+        get_code(list_no, offset, &codes[offset * code_size]);
     }
-    return codes;
+    return codes.release();
 }
 
 const uint8_t* TQInvertedLists::get_single_code(size_t list_no, size_t offset) const {
-    checked(list_no, std::max(offset, offset + 1));
-    auto* code = new uint8_t[code_size];
-    get_code(list_no, offset, code);
-    return code;
+    const Guard guard = hold_rows();
+    checked_size(list_no, std::max(offset, offset + 1));
+    auto code = std::make_unique<uint8_t[]>(code_size);
+    get_code(list_no, offset, code.get());
+    return code.release();
 }
 
 void TQInvertedLists::release_codes(size_t /*list_no*/, const uint8_t* codes) const {
@@ -76,66 +149,68 @@ void TQInvertedLists::release_codes(size_t /*list_no*/, const uint8_t* codes) co
 
 // The list's own array where it has one: FAISS's removal loop expects to see its own updates.
 const idx_t* TQInvertedLists::get_ids(size_t list_no) const {
-    const CodeList& list = checked(list_no);
-    if (list.size() == 0) {
+    const Guard guard = hold_rows();
+    const size_t size = checked_size(list_no);
+    if (size == 0) {
         return nullptr;
     }
-    if (const idx_t* ids = list.own_ids()) {
+    if (const idx_t* ids = has_rows_ ? nullptr : pages_[list_no].own_ids()) {
         return ids;
     }
-    auto copy = std::make_unique<idx_t[]>(list.size());
-    for (size_t offset = 0; offset < list.size(); offset++) {
-        copy[offset] = list.id(offset);
+    auto copy = std::make_unique<idx_t[]>(size);
+    for (size_t offset = 0; offset < size; offset++) {
+        copy[offset] = has_rows_ ? rows_->ids()[homes(list_no)[offset]] : pages_[list_no].id(offset);
     }
-    const std::lock_guard<std::mutex> guard(lent_mutex_);
+    const Guard lending(lent_mutex_);
     const idx_t* ids = copy.get();
     lent_ids_.emplace(ids, std::move(copy));
     return ids;
 }
 
 void TQInvertedLists::release_ids(size_t /*list_no*/, const idx_t* ids) const {
-    const std::lock_guard<std::mutex> guard(lent_mutex_);
+    const Guard lending(lent_mutex_);
     lent_ids_.erase(ids);
 }
 
 idx_t TQInvertedLists::get_single_id(size_t list_no, size_t offset) const {
-    return checked(list_no, std::max(offset, offset + 1)).id(offset);
+    const Guard guard = hold_rows();
+    checked_size(list_no, std::max(offset, offset + 1));
+    return has_rows_ ? rows_->ids()[homes(list_no)[offset]] : pages_[list_no].id(offset);
 }
 
 size_t TQInvertedLists::add_entries(
         size_t list_no, size_t n, const idx_t* ids, const uint8_t* codes) {
-    const size_t first = checked(list_no).size();
+    const size_t first = list_size(list_no);
     if (n > 0) {
         changing(list_no).reserve(first + n);
     }
     for (size_t i = 0; i < n; i++) {
-        lists[list_no].append(ids[i], codes + i * code_size);
+        pages_[list_no].append(ids[i], codes + i * code_size);
     }
     return first;
 }
 
 void TQInvertedLists::update_entries(
         size_t list_no, size_t offset, size_t n, const idx_t* ids, const uint8_t* codes) {
-    checked(list_no, std::max(offset, offset + n));
+    {
+        const Guard guard = hold_rows();
+        checked_size(list_no, std::max(offset, offset + n));
+    }
     for (size_t i = 0; i < n; i++) {
         changing(list_no).set(offset + i, ids[i], codes + i * code_size);
     }
 }
 
 void TQInvertedLists::resize(size_t list_no, size_t new_size) {
-    if (checked(list_no).size() != new_size) {
+    if (list_size(list_no) != new_size) {
         changing(list_no).resize(new_size);
     }
 }
 
 void TQInvertedLists::reset() {
-    drop_id_table();
-    guests = Guests(pool->layout, nlist, guests.spill());
-    guests_are_stale = false;
-    pool = std::make_shared<PagePool>(pool->layout);
-    for (CodeList& list : lists) {
-        list = CodeList(pool);
-    }
+    TQInvertedLists empty(nlist, pool_->layout);
+    swap(empty);
+    states_.clear();
 }
 
 void TQInvertedLists::permute_invlists(const idx_t* map) {
@@ -146,45 +221,47 @@ void TQInvertedLists::permute_invlists(const idx_t* map) {
         }
         taken[size_t(map[i])] = true;
     }
-    std::vector<CodeList> new_lists;
-    new_lists.reserve(nlist);
-    std::vector<CellState> new_cells(cells.size());
-    guests.permute(map);
-    drop_id_table();
-    for (size_t i = 0; i < nlist; i++) {
-        new_lists.push_back(std::move(lists[size_t(map[i])]));
-        if (!cells.empty()) {
-            new_cells[i] = std::move(cells[size_t(map[i])]);
+    std::vector<CodeList> pages;
+    std::vector<OwnedAnchor> anchors;
+    std::vector<ListState> states;
+    pages.reserve(pages_.size());
+    anchors.reserve(anchors_.size());
+    states.reserve(states_.size());
+    if (has_rows_) {
+        rows_->permute(map);
+    }
+    permute(pages_, pages, map);
+    permute(anchors_, anchors, map);
+    permute(states_, states, map);
+    viewed_list_ = SIZE_MAX;
+    has_place_map_ = false;
+    place_map_.reset();
+}
+
+const PlaceMap& TQInvertedLists::place_map() const {
+    if (!has_place_map_) {
+        const Guard guard(mutex_);
+        if (!place_map_) {
+            place_map_ = std::make_unique<PlaceMap>(pages_);
         }
+        has_place_map_ = true;
     }
-    lists.swap(new_lists);
-    cells.swap(new_cells);
-}
-
-std::shared_ptr<const IdTable> TQInvertedLists::id_table() const {
-    const std::lock_guard<std::mutex> guard(id_table_mutex_);
-    if (!id_table_) {
-        id_table_ = std::make_shared<IdTable>(lists);
-        has_id_table_ = true;
-    }
-    return id_table_;
-}
-
-void TQInvertedLists::drop_id_table() noexcept {
-    if (has_id_table_ && has_id_table_.exchange(false)) {
-        id_table_.reset();
-    }
+    return *place_map_;
 }
 
 void TQInvertedLists::swap(TQInvertedLists& other) noexcept {
-    drop_id_table();
-    other.drop_id_table();
     std::swap(nlist, other.nlist);
-    pool.swap(other.pool);
-    lists.swap(other.lists);
-    cells.swap(other.cells);
-    std::swap(guests, other.guests);
-    guests_are_stale = other.guests_are_stale.exchange(guests_are_stale);
+    pool_.swap(other.pool_);
+    pages_.swap(other.pages_);
+    rows_.swap(other.rows_);
+    anchors_.swap(other.anchors_);
+    place_map_.swap(other.place_map_);
+    for (TQInvertedLists* each : {this, &other}) {
+        each->has_rows_ = each->rows_ != nullptr;
+        each->has_place_map_ = each->place_map_ != nullptr;
+        each->lost_postings_ = false;
+        each->viewed_list_ = SIZE_MAX;
+    }
 }
 
 } // namespace faiss_tq

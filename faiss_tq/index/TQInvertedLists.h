@@ -7,34 +7,25 @@
 
 #include <faiss/invlists/InvertedLists.h>
 
-#include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
-#include <faiss_tq/index/partition/CellState.h>
-#include <faiss_tq/index/partition/Guests.h>
-#include <faiss_tq/index/partition/IdTable.h>
-#include <faiss_tq/scan/CodeList.h>
+#include <faiss_tq/index/partition/ListState.h>
+#include <faiss_tq/index/partition/PlaceMap.h>
+#include <faiss_tq/store/ColdPages.h>
+#include <faiss_tq/store/RowStore.h>
 
 namespace faiss_tq {
 
-/** Inverted lists in the layout that the scan reads.
+/** Inverted lists in the layout that the scan reads: pages of codes, or rows and postings.
  *
- * They take and hand out ordinary row-major codes, so FAISS's generic code works on them. As in
- * FAISS, different threads may write to different lists, and nothing here locks.
+ * They take and hand out ordinary row-major codes, so FAISS's generic code works on them. It sees
+ * each vector in one list, its home, with a code against that list's anchor. As in FAISS, different
+ * threads may write to different lists. Such a write turns rows back into pages.
  */
 struct TQInvertedLists : faiss::InvertedLists {
-    TQInvertedLists(size_t nlist, const CodeLayout& layout, int spill = 1);
-
-    std::shared_ptr<PagePool> pool;
-    std::vector<CodeList> lists;
-    /// One for each list of an adaptive index that has cells; otherwise empty.
-    std::vector<CellState> cells;
-    /// Set with the cells. FAISS knows one anchor for a list, so it is shown each migrant encoded
-    /// again.
-    std::shared_ptr<const Codec> codec;
-    /// To FAISS, a vector is in one list, so the functions below never show these.
-    Guests guests;
-    /// Set once those functions have changed an entry of lists that have guests.
-    std::atomic<bool> guests_are_stale{false};
+    TQInvertedLists(size_t nlist, const CodeLayout& layout);
+    /// The pool is that of the lists.
+    TQInvertedLists(std::shared_ptr<PagePool> pool, std::vector<CodeList> lists);
+    TQInvertedLists(const CodeLayout& layout, std::unique_ptr<RowStore> rows);
 
     size_t list_size(size_t list_no) const override;
     /// Codes come as copies, which `release_codes` frees.
@@ -60,28 +51,46 @@ struct TQInvertedLists : faiss::InvertedLists {
     /// List i becomes what list map[i] was, as in faiss::ArrayInvertedLists.
     void permute_invlists(const faiss::idx_t* map);
 
-    /// Made on first use, and kept until the lists change. Readers may share the call.
-    std::shared_ptr<const IdTable> id_table() const;
-    /// For whoever changes `lists` by other means than the functions above.
-    void drop_id_table() noexcept;
-
-    /// Exchanges all contents with lists of the same layout.
-    void swap(TQInvertedLists& other) noexcept;
-
  private:
-    /// Throws unless the list exists and has at least `rows` entries.
-    const CodeList& checked(size_t list_no, size_t rows = 0) const;
+    friend class Partition;
+    using Guard = std::unique_lock<std::mutex>;
 
+    /// Keeps the rows from turning into pages meanwhile. It holds nothing if there are none.
+    Guard hold_rows() const;
+    /// Throws unless the list exists and has at least `entries` entries, and returns how many.
+    size_t checked_size(size_t list_no, size_t entries = 0) const;
+    /// The slots of a list's homes, in FAISS's order, for a caller that holds the rows.
+    const std::vector<Slot>& homes(size_t list_no) const;
     void get_code(size_t list_no, size_t offset, uint8_t* code) const;
     CodeList& changing(size_t list_no);
 
-    /// Copies of mapped ids that `get_ids` has handed out.
+    /// The same vectors in pages. Those whose rows have other anchors are encoded again.
+    std::vector<CodeList> rows_as_pages(const std::shared_ptr<PagePool>& pool) const;
+    /// Made on first use. Readers may share the call.
+    const PlaceMap& place_map() const;
+    /// Exchanges the vectors with those of lists of the same layout.
+    void swap(TQInvertedLists& other) noexcept;
+
+    std::shared_ptr<PagePool> pool_;
+    std::vector<CodeList> pages_; ///< none while there are rows
+    std::unique_ptr<RowStore> rows_;
+    std::atomic<bool> has_rows_{false};
+    /// An adaptive index's, from a direct write until its rows are made again.
+    std::vector<OwnedAnchor> anchors_;
+    std::vector<ListState> states_; ///< of an adaptive index that has had a vector
+    int spill_ = 1;
+    /// Set by a direct write to lists with spill.
+    std::atomic<bool> lost_postings_{false};
+    ColdPages cold_;
+
+    mutable ForkSafeMutex mutex_;
+    mutable size_t viewed_list_ = SIZE_MAX;
+    mutable std::vector<Slot> viewed_homes_;
+    mutable std::unique_ptr<PlaceMap> place_map_;
+    mutable std::atomic<bool> has_place_map_{false};
+    /// Copies of ids that `get_ids` has handed out.
     mutable std::unordered_map<const faiss::idx_t*, std::unique_ptr<faiss::idx_t[]>> lent_ids_;
     mutable ForkSafeMutex lent_mutex_;
-
-    mutable std::shared_ptr<const IdTable> id_table_;
-    mutable std::atomic<bool> has_id_table_{false};
-    mutable ForkSafeMutex id_table_mutex_;
 };
 
 } // namespace faiss_tq

@@ -7,7 +7,7 @@
 
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/TQSettings.h>
-#include <faiss_tq/scan/ListQuery.h>
+#include <faiss_tq/scan/ScanContext.h>
 
 namespace faiss_tq {
 

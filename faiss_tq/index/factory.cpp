@@ -35,7 +35,6 @@ constexpr const char* kWhereTQStands =
         "as the storage of HNSW or NSG, or inside a coarse quantizer.";
 
 constexpr std::string_view kAuto = "IVFauto,";
-constexpr int kAutoSpill = 3;
 constexpr double kAutoTarget = 0.95;
 
 /// One TQ spelling, and its place in the factory string.
@@ -193,6 +192,7 @@ std::unique_ptr<faiss::Index> take_over_ivf(
         index->recall_target = kAutoTarget;
         Tally tally = Partition::of(*index).tally();
         tally.chooses_nlist = true;
+        tally.chooses_spill = !spelling.spill;
         Partition::of(*index).commit(tally);
     }
     if (!own_invlists) {

@@ -9,6 +9,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
 
@@ -139,7 +140,52 @@ uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* 
     return sum_uint16(low) + 256 * sum_uint16(_mm256_srli_epi16(total, 8));
 }
 
-// Lookups add up in bytes across a span, so each costs one shuffle and one add.
+// Adds up the lookups of one span, from byte `begin` on, for blocks that lie `stride` apart. They
+// add up in bytes, so each costs one shuffle and one add.
+template <size_t Queries, size_t Blocks>
+__attribute__((always_inline)) inline void add_span(
+        const uint8_t* signs,
+        size_t stride,
+        size_t begin,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        const uint8_t* const* ahead,
+        Bytes (&spans)[Queries][Blocks]) {
+    const __m256i nibble = _mm256_set1_epi8(15);
+    auto look_up = [&](size_t i) __attribute__((always_inline)) {
+        const size_t b = begin + i;
+        __m256i low[Blocks], high[Blocks];
+        for (size_t k = 0; k < Blocks; k++) {
+            __m256i bytes = load256(signs + k * stride + b * kBlockRows);
+            asm("" : "+x"(bytes)); // GCC would load them twice
+            low[k] = _mm256_and_si256(bytes, nibble);
+            high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
+        }
+        if (i % 2 < Blocks) {
+            __builtin_prefetch(ahead[i % 2] + (b - i % 2) * kBlockRows);
+        }
+        for (size_t q = 0; q < Queries; q++) {
+            for (size_t half = 0; half < 2; half++) {
+                const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);
+                for (size_t k = 0; k < Blocks; k++) {
+                    spans[q][k] += Bytes(_mm256_shuffle_epi8(table, half ? high[k] : low[k]));
+                    asm("" : "+x"(spans[q][k])); // and would save the adds up, on the stack
+                }
+            }
+        }
+    };
+    if (begin + kSpanBytes <= sign_bytes) {
+#pragma GCC unroll 8
+        for (size_t i = 0; i < kSpanBytes; i++) {
+            look_up(i);
+        }
+    } else {
+        for (size_t i = 0; begin + i < sign_bytes; i++) {
+            look_up(i);
+        }
+    }
+}
+
 template <size_t Queries, size_t Blocks>
 void agree_tile(
         const uint8_t* signs,
@@ -148,41 +194,10 @@ void agree_tile(
         uint16_t (*sums)[kPageRows],
         size_t row,
         const uint8_t* const* ahead) {
-    constexpr size_t kSpanBytes = kSumSpan / 8;
-    const __m256i nibble = _mm256_set1_epi8(15);
     const uint8_t* const next[2] = {ahead[0], ahead[Blocks - 1]};
     for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
         Bytes spans[Queries][Blocks] = {};
-        auto look_up = [&](size_t i) __attribute__((always_inline)) {
-            const size_t b = begin + i;
-            __m256i low[Blocks], high[Blocks];
-            for (size_t k = 0; k < Blocks; k++) {
-                __m256i bytes = load256(signs + (k * sign_bytes + b) * kBlockRows);
-                asm("" : "+x"(bytes)); // GCC would load them twice
-                low[k] = _mm256_and_si256(bytes, nibble);
-                high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
-            }
-            __builtin_prefetch(next[i % 2] + (b - i % 2) * kBlockRows);
-            for (size_t q = 0; q < Queries; q++) {
-                for (size_t half = 0; half < 2; half++) {
-                    const __m256i table = load_twice(tables[q] + b * kTableBytes + 16 * half);
-                    for (size_t k = 0; k < Blocks; k++) {
-                        spans[q][k] += Bytes(_mm256_shuffle_epi8(table, half ? high[k] : low[k]));
-                        asm("" : "+x"(spans[q][k])); // and would save the adds up, on the stack
-                    }
-                }
-            }
-        };
-        if (begin + kSpanBytes <= sign_bytes) {
-#pragma GCC unroll 8
-            for (size_t i = 0; i < kSpanBytes; i++) {
-                look_up(i);
-            }
-        } else {
-            for (size_t i = 0; begin + i < sign_bytes; i++) {
-                look_up(i);
-            }
-        }
+        add_span(signs, kBlockRows * sign_bytes, begin, sign_bytes, tables, next, spans);
         for (size_t q = 0; q < Queries; q++) {
             for (size_t k = 0; k < Blocks; k++) {
                 uint16_t* out = sums[q] + row + k * kBlockRows;
@@ -300,6 +315,116 @@ size_t bounds(
     return count;
 }
 
+// Turns the sums of the block that starts at `row` into bounds. `all` has added up pairs of bytes
+// as words, and `odd` the upper byte of each pair.
+__attribute__((always_inline)) inline void pick_postings(
+        Words all, Words odd, const uint8_t* words, size_t row, size_t rows, PostingScan& q) {
+    const auto evens = Dwords(all - (odd << 8)), odds = Dwords(odd);
+    const Dwords sums[4] = {evens & 65535, odds & 65535, evens >> 16, odds >> 16};
+    __m256 bounds[4], passed[4];
+    for (size_t j = 0; j < 4; j++) {
+        const auto word = Dwords(load256(words + 32 * j));
+        bounds[j] = (q.base + __m256(word) * q.per_offset) +
+                    __m256(word << (32 - kScaleBits) >> 1) *
+                            (_mm256_cvtepi32_ps(__m256i(sums[j])) * q.per_sum + q.constant);
+        passed[j] = _mm256_cmp_ps(bounds[j], _mm256_set1_ps(q.limit), _CMP_LE_OQ);
+    }
+    if (q.picked == nullptr) {
+        for (size_t j = 0; j < 4; j++) {
+            _mm256_storeu_ps(q.bounds + row + 8 * j, bounds[j]);
+        }
+        return;
+    }
+    uint32_t mask = 0;
+    for (size_t j = 0; j < 4; j++) {
+        mask |= uint32_t(_mm256_movemask_ps(passed[j])) << 8 * j;
+    }
+    mask = _bzhi_u32(mask, uint32_t(rows - row < kBlockRows ? rows - row : kBlockRows));
+    if (mask == 0) {
+        return;
+    }
+    size_t count = q.count;
+    float* const kept = q.bounds;
+    uint32_t* const picked = q.picked;
+    for (size_t j = 0; j < 4; j++, mask >>= 8) {
+        const __m256i lanes = _mm256_cvtepu8_epi32(_mm_loadu_si64(&kSetLanes.numbers[mask & 255]));
+        _mm256_storeu_ps(kept + count, _mm256_permutevar8x32_ps(bounds[j], lanes));
+        store256(picked + count, __m256i(Dwords(lanes) + uint32_t(row + 8 * j)));
+        count += size_t(__builtin_popcount(mask & 255));
+    }
+    q.count = count;
+}
+
+template <size_t Queries, size_t Blocks>
+__attribute__((always_inline)) inline void scan_tile(
+        const uint8_t* blocks,
+        size_t row,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        const uint8_t* const* ahead) {
+    const size_t stride = posting_block_bytes(sign_bytes), words = kBlockRows * sign_bytes;
+    const uint8_t* const signs = blocks + row / kBlockRows * stride;
+    const uint8_t* const next[2] = {ahead[row / kBlockRows], ahead[row / kBlockRows + Blocks - 1]};
+    const uint8_t* tables[Queries];
+    for (size_t q = 0; q < Queries; q++) {
+        tables[q] = queries[q].tables;
+    }
+    Words all[Queries][Blocks] = {}, odd[Queries][Blocks] = {};
+    for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
+        Bytes spans[Queries][Blocks] = {};
+        add_span(signs, stride, begin, sign_bytes, tables, next, spans);
+#pragma GCC unroll 8
+        for (size_t i = 0; i < Queries * Blocks; i++) {
+            all[i / Blocks][i % Blocks] += Words(spans[i / Blocks][i % Blocks]);
+            odd[i / Blocks][i % Blocks] += Words(spans[i / Blocks][i % Blocks]) >> 8;
+        }
+    }
+#pragma GCC unroll 2
+    for (size_t k = 0; k < Blocks; k++) {
+        __builtin_prefetch(next[k] + words);
+        __builtin_prefetch(next[k] + words + 64);
+#pragma GCC unroll 4
+        for (size_t q = 0; q < Queries; q++) {
+            pick_postings(
+                    all[q][k], odd[q][k], signs + k * stride + words, row + k * kBlockRows, rows,
+                    queries[q]);
+        }
+    }
+}
+
+template <size_t Queries>
+void scan_page(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        const uint8_t* const* ahead) {
+    for (size_t q = 0; q < Queries; q++) {
+        queries[q].count = 0;
+    }
+    // Two blocks share each table, as long as the registers hold their sums.
+    size_t row = 0;
+    for (; Queries <= 2 && row + kBlockRows < rows; row += 2 * kBlockRows) {
+        scan_tile<Queries, 2>(blocks, row, rows, sign_bytes, queries, ahead);
+    }
+    for (; row < rows; row += kBlockRows) {
+        scan_tile<Queries, 1>(blocks, row, rows, sign_bytes, queries, ahead);
+    }
+}
+
+void scan_postings(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        size_t n,
+        const uint8_t* const* ahead) {
+    static constexpr decltype(&scan_page<1>) kByQueries[kQueryGroup] = {
+            scan_page<1>, scan_page<2>, scan_page<3>, scan_page<4>};
+    kByQueries[n - 1](blocks, rows, sign_bytes, queries, ahead);
+}
+
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
     size_t count = 0;
     for (size_t first = 0; first < n; first += 32) {
@@ -319,6 +444,18 @@ size_t select(const float* values, size_t n, float above, float limit, uint32_t*
         }
     }
     return count;
+}
+
+constexpr size_t kSafeSpan = 256; // 32 products with levels cannot overflow a lane
+
+__m256i widen(Dwords sums) {
+    return _mm256_cvtepi32_epi64(_mm256_castsi256_si128(__m256i(sums))) +
+           _mm256_cvtepi32_epi64(_mm256_extracti128_si256(__m256i(sums), 1));
+}
+
+int64_t sum_int64(__m256i v) {
+    const __m128i two = _mm256_castsi256_si128(v) + _mm256_extracti128_si256(v, 1);
+    return two[0] + two[1];
 }
 
 // For each byte of signs, eight words of +1 or -1.
@@ -380,7 +517,6 @@ void level_dots_of(
         const int16_t* levels,
         int64_t* out) {
     constexpr int kTables = Bits <= 4 ? 1 : 1 << (Bits - 4);
-    constexpr size_t kSafeSpan = 256; // 32 products a lane cannot overflow it
     // vpshufb takes an index's low four bits, and gives 0 for a negative one. So table t is looked
     // up at the index less 16 t, and holds what takes table t - 1 to it, by exclusive or.
     __m128i low[kTables], high[kTables];
@@ -425,11 +561,9 @@ void level_dots_of(
                             _mm256_sign_epi16(words[half], sign), load256(query + i + 16 * half)));
                 }
             }
-            total += _mm256_cvtepi32_epi64(_mm256_castsi256_si128(__m256i(sum))) +
-                     _mm256_cvtepi32_epi64(_mm256_extracti128_si256(__m256i(sum), 1));
+            total += widen(sum);
         }
-        const __m128i two = _mm256_castsi256_si128(total) + _mm256_extracti128_si256(total, 1);
-        out[row] = two[0] + two[1];
+        out[row] = sum_int64(total);
     }
 }
 
@@ -447,7 +581,61 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
-// Scores `Registers` times 16 of a tile's centres, from centre `first` on.
+void row_dots(
+        const uint8_t* const* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const RowLevels& levels,
+        int64_t* out) {
+    const __m256i low = load_twice(levels.low_starts), high = load_twice(levels.high_starts);
+    const __m256i slopes = load_twice(levels.slopes), bends = load_twice(levels.bends);
+    const __m256i shape = load_twice(levels.shape);
+    for (size_t row = 0; row < n; row++) {
+        __m256i total = _mm256_setzero_si256();
+        for (size_t i = 0; i < padded_d;) {
+            const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
+            Dwords sum = {};
+            for (; i < end; i += 32) {
+                const auto bytes = Bytes(_mm256_permute4x64_epi64(load256(rows[row] + i), 0xd8));
+                const auto run = __m256i(Bytes(Words(bytes) >> 3) & 15), step = __m256i(bytes & 7);
+                const auto sign = __m256i(bytes | 1), twice = _mm256_add_epi8(step, step);
+                const __m256i lo = _mm256_shuffle_epi8(low, run), hi = _mm256_shuffle_epi8(high, run);
+                const __m256i slope = _mm256_shuffle_epi8(slopes, run);
+                const __m256i bend = _mm256_shuffle_epi8(bends, run);
+                const __m256i bent = _mm256_shuffle_epi8(shape, step);
+                auto add_half = [&](auto unpack, size_t first) {
+                    const __m256i level = _mm256_add_epi16(
+                            unpack(lo, hi),
+                            _mm256_maddubs_epi16(unpack(slope, bend), unpack(twice, bent)));
+                    sum += Dwords(_mm256_madd_epi16(
+                            _mm256_sign_epi16(level, unpack(sign, sign)), load256(query + first)));
+                };
+                add_half([](__m256i a, __m256i b) { return _mm256_unpacklo_epi8(a, b); }, i);
+                add_half([](__m256i a, __m256i b) { return _mm256_unpackhi_epi8(a, b); }, i + 16);
+            }
+            total += widen(sum);
+        }
+        out[row] = sum_int64(total);
+    }
+}
+
+void byte_dots(
+        const int8_t* const* rows, size_t n, const int16_t* query, size_t padded_d, int64_t* out) {
+    for (size_t row = 0; row < n; row++) {
+        Dwords sums[2] = {};
+        for (size_t i = 0; i < padded_d; i += 32) {
+            for (size_t half = 0; half < 2; half++) {
+                sums[half] += Dwords(_mm256_madd_epi16(
+                        _mm256_cvtepi8_epi16(load128(rows[row] + i + 16 * half)),
+                        load256(query + i + 16 * half)));
+            }
+        }
+        out[row] = sum_int64(widen(sums[0] + sums[1]));
+    }
+}
+
+// Scores `Registers` times 16 of a tile's centroids, from centroid `first` on.
 template <size_t Queries, size_t Registers>
 void route_part(const Tile tile, const TileQuery* queries, size_t first) {
     Words sums[Queries][Registers];
@@ -458,13 +646,13 @@ void route_part(const Tile tile, const TileQuery* queries, size_t first) {
     }
     const int8_t* bytes = tile.bytes + 2 * first;
 #pragma GCC unroll 2
-    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentroids) {
         for (size_t r = 0; r < Registers; r++) {
-            __m256i centres = load256(bytes + 32 * r);
-            asm("" : "+x"(centres)); // GCC would load them again for each query
+            __m256i centroids = load256(bytes + 32 * r);
+            asm("" : "+x"(centroids)); // GCC would load them again for each query
             for (size_t q = 0; q < Queries; q++) {
                 const __m256i pair = _mm256_set1_epi32(int(queries[q].pairs[p]));
-                sums[q][r] += Words(_mm256_maddubs_epi16(pair, centres));
+                sums[q][r] += Words(_mm256_maddubs_epi16(pair, centroids));
             }
         }
     }
@@ -484,22 +672,37 @@ void route_part(const Tile tile, const TileQuery* queries, size_t first) {
 }
 
 void route(const Tile& tile, const TileQuery* queries, size_t n) {
-    for (size_t first = 0; first < kTileCentres; first += 32) {
+    for (size_t first = 0; first < kTileCentroids; first += 32) {
         for (size_t q = 0; q + 4 <= n; q += 4) {
             route_part<4, 2>(tile, queries + q, first);
         }
     }
     for (size_t q = n / 4 * 4; q < n; q++) {
-        route_part<1, kTileCentres / 16>(tile, queries + q, 0);
+        route_part<1, kTileCentroids / 16>(tile, queries + q, 0);
     }
 }
 
 } // namespace
 } // namespace avx2
 
-const Kernel kAvx2Kernel = {"avx2",         Butterflies<8>::hadamard, avx2::dot,
-                            avx2::distance, avx2::subtract,           avx2::quantize,
-                            avx2::tables,   avx2::agreement,          avx2::bounds,
-                            avx2::select,   avx2::level_dots,         avx2::route};
+const Kernel kAvx2Kernel = {
+"avx2",
+Butterflies<8>::hadamard,
+avx2::dot,
+avx2::distance,
+avx2::subtract,
+avx2::quantize,
+avx2::tables,
+avx2::agreement,
+avx2::bounds,
+avx2::scan_postings,
+avx2::select,
+OrderStatistics<8>::minima,
+OrderStatistics<8>::cutoff,
+avx2::level_dots,
+avx2::row_dots,
+avx2::byte_dots,
+avx2::route,
+};
 
 } // namespace faiss_tq

@@ -15,6 +15,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
 
@@ -149,7 +150,52 @@ uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* 
     return uint32_t(_mm512_reduce_add_epi32(total));
 }
 
-// Lookups add up in bytes across a span, so each costs one shuffle and one add.
+// Adds up the lookups of one span, from byte `begin` on, for blocks that lie `stride` apart. They
+// add up in bytes, so each costs one shuffle and one add.
+template <size_t Queries, size_t Blocks>
+__attribute__((always_inline)) inline void add_span(
+        const uint8_t* signs,
+        size_t stride,
+        size_t begin,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        const uint8_t* const* ahead,
+        Bytes (&spans)[Queries][Blocks]) {
+    const __m512i nibble = _mm512_set1_epi8(15);
+    // A last byte that has no partner takes half of a register.
+    auto look_up = [&](size_t b, __mmask16 lanes) __attribute__((always_inline)) {
+        __m512i low[Blocks], high[Blocks];
+        for (size_t k = 0; k < Blocks; k++) {
+            const __m512i bytes = load_lanes(lanes, signs + k * stride + b * kBlockRows);
+            low[k] = _mm512_and_si512(bytes, nibble);
+            high[k] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
+            __builtin_prefetch(ahead[k] + b * kBlockRows);
+        }
+        for (size_t q = 0; q < Queries; q++) {
+            const __m512i four = load_lanes(lanes, tables[q] + b * kTableBytes);
+            const __m512i low_tables = _mm512_shuffle_i32x4(four, four, 0b10100000);
+            const __m512i high_tables = _mm512_shuffle_i32x4(four, four, 0b11110101);
+            for (size_t k = 0; k < Blocks; k++) {
+                spans[q][k] += Bytes(_mm512_shuffle_epi8(low_tables, low[k])) +
+                               Bytes(_mm512_shuffle_epi8(high_tables, high[k]));
+#ifdef __AVX512F__ // not so where the tests emulate it
+                asm("" : "+v"(spans[q][k])); // GCC would save the adds up, on the stack
+#endif
+            }
+        }
+    };
+    if (begin + kSpanBytes <= sign_bytes) {
+#pragma GCC unroll 4
+        for (size_t i = 0; i < kSpanBytes; i += 2) {
+            look_up(begin + i, 0xffff);
+        }
+    } else {
+        for (size_t b = begin; b < sign_bytes; b += 2) {
+            look_up(b, b + 1 < sign_bytes ? 0xffff : 0x00ff);
+        }
+    }
+}
+
 template <size_t Queries, size_t Blocks>
 void agree_tile(
         const uint8_t* signs,
@@ -158,42 +204,9 @@ void agree_tile(
         uint16_t (*sums)[kPageRows],
         size_t row,
         const uint8_t* const* ahead) {
-    constexpr size_t kSpanBytes = kSumSpan / 8;
-    const __m512i nibble = _mm512_set1_epi8(15);
     for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
         Bytes spans[Queries][Blocks] = {};
-        // A last byte that has no partner takes half of a register.
-        auto look_up = [&](size_t b, __mmask16 lanes) __attribute__((always_inline)) {
-            __m512i low[Blocks], high[Blocks];
-            for (size_t k = 0; k < Blocks; k++) {
-                const __m512i bytes = load_lanes(lanes, signs + (k * sign_bytes + b) * kBlockRows);
-                low[k] = _mm512_and_si512(bytes, nibble);
-                high[k] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
-                __builtin_prefetch(ahead[k] + b * kBlockRows);
-            }
-            for (size_t q = 0; q < Queries; q++) {
-                const __m512i four = load_lanes(lanes, tables[q] + b * kTableBytes);
-                const __m512i low_tables = _mm512_shuffle_i32x4(four, four, 0b10100000);
-                const __m512i high_tables = _mm512_shuffle_i32x4(four, four, 0b11110101);
-                for (size_t k = 0; k < Blocks; k++) {
-                    spans[q][k] += Bytes(_mm512_shuffle_epi8(low_tables, low[k])) +
-                                   Bytes(_mm512_shuffle_epi8(high_tables, high[k]));
-#ifdef __AVX512F__                               // not so where the tests emulate it
-                    asm("" : "+v"(spans[q][k])); // GCC would save the adds up, on the stack
-#endif
-                }
-            }
-        };
-        if (begin + kSpanBytes <= sign_bytes) {
-#pragma GCC unroll 4
-            for (size_t i = 0; i < kSpanBytes; i += 2) {
-                look_up(begin + i, 0xffff);
-            }
-        } else {
-            for (size_t b = begin; b < sign_bytes; b += 2) {
-                look_up(b, b + 1 < sign_bytes ? 0xffff : 0x00ff);
-            }
-        }
+        add_span(signs, kBlockRows * sign_bytes, begin, sign_bytes, tables, ahead, spans);
 #pragma GCC unroll 16
         for (size_t i = 0; i < Queries * Blocks; i++) {
             const size_t q = i / Blocks, k = i % Blocks;
@@ -286,6 +299,104 @@ size_t bounds(
     return count;
 }
 
+// Turns the sums of the block that starts at `row` into bounds. `all` has added up pairs of bytes
+// as words, and `odd` the upper byte of each pair.
+__attribute__((always_inline)) inline void pick_postings(
+        Words all, Words odd, const uint8_t* words, size_t row, size_t rows, PostingScan& q) {
+    const auto evens = __m512i(all - (odd << 8)), odds = __m512i(odd);
+    const auto both = Dwords(_mm512_add_epi16(
+            _mm512_shuffle_i32x4(evens, odds, 0b01000100),
+            _mm512_shuffle_i32x4(evens, odds, 0b11101110)));
+    const Dwords sums[2] = {both & 65535, both >> 16};
+    size_t count = q.count;
+    for (size_t j = 0; j < 2; j++, row += 16) {
+        const auto word = Dwords(load512(words + 64 * j));
+        const __m512 bound = (q.base + __m512(word) * q.per_offset) +
+                             __m512(word << (32 - kScaleBits) >> 1) *
+                                     (_mm512_cvtepi32_ps(__m512i(sums[j])) * q.per_sum + q.constant);
+        if (q.picked == nullptr) {
+            _mm512_storeu_ps(q.bounds + row, bound);
+            continue;
+        }
+        const __mmask16 mask = _mm512_mask_cmp_ps_mask(
+                first_lanes(row < rows ? rows - row : 0), bound, _mm512_set1_ps(q.limit),
+                _CMP_LE_OQ);
+        const __m512i bits = _mm512_castps_si512(bound);
+        _mm512_storeu_si512(q.bounds + count, _mm512_mask_compress_epi32(bits, mask, bits));
+        count += pick(mask, row, q.picked + count);
+    }
+    q.count = count;
+}
+
+template <size_t Queries, size_t Blocks>
+__attribute__((always_inline)) inline void scan_tile(
+        const uint8_t* blocks,
+        size_t row,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        const uint8_t* const* ahead) {
+    const size_t stride = posting_block_bytes(sign_bytes), words = kBlockRows * sign_bytes;
+    const uint8_t* const signs = blocks + row / kBlockRows * stride;
+    ahead += row / kBlockRows;
+    const uint8_t* tables[Queries];
+    for (size_t q = 0; q < Queries; q++) {
+        tables[q] = queries[q].tables;
+    }
+    Words all[Queries][Blocks] = {}, odd[Queries][Blocks] = {};
+    for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
+        Bytes spans[Queries][Blocks] = {};
+        add_span(signs, stride, begin, sign_bytes, tables, ahead, spans);
+#pragma GCC unroll 8
+        for (size_t i = 0; i < Queries * Blocks; i++) {
+            all[i / Blocks][i % Blocks] += Words(spans[i / Blocks][i % Blocks]);
+            odd[i / Blocks][i % Blocks] += Words(spans[i / Blocks][i % Blocks]) >> 8;
+        }
+    }
+#pragma GCC unroll 2
+    for (size_t k = 0; k < Blocks; k++) {
+        __builtin_prefetch(ahead[k] + words);
+        __builtin_prefetch(ahead[k] + words + 64);
+#pragma GCC unroll 4
+        for (size_t q = 0; q < Queries; q++) {
+            pick_postings(
+                    all[q][k], odd[q][k], signs + k * stride + words, row + k * kBlockRows, rows,
+                    queries[q]);
+        }
+    }
+}
+
+template <size_t Queries>
+void scan_page(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        const uint8_t* const* ahead) {
+    for (size_t q = 0; q < Queries; q++) {
+        queries[q].count = 0;
+    }
+    size_t row = 0;
+    for (; row + kBlockRows < rows; row += 2 * kBlockRows) {
+        scan_tile<Queries, 2>(blocks, row, rows, sign_bytes, queries, ahead);
+    }
+    if (row < rows) {
+        scan_tile<Queries, 1>(blocks, row, rows, sign_bytes, queries, ahead);
+    }
+}
+
+void scan_postings(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        size_t n,
+        const uint8_t* const* ahead) {
+    static constexpr decltype(&scan_page<1>) kByQueries[kQueryGroup] = {
+            scan_page<1>, scan_page<2>, scan_page<3>, scan_page<4>};
+    kByQueries[n - 1](blocks, rows, sign_bytes, queries, ahead);
+}
+
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
     auto within = [&](size_t i) {
         const __m512 v = _mm512_loadu_ps(values + i);
@@ -318,11 +429,7 @@ __m512i unpack_magnitudes(const uint8_t* bytes) {
 
 // The levels of 32 magnitudes. `tables` holds 32 levels a register.
 template <int Bits>
-__m512i look_up(const __m512i* tables, const uint8_t* magnitudes) {
-    if constexpr (Bits == 0) {
-        return tables[0];
-    }
-    const __m512i index = unpack_magnitudes<Bits>(magnitudes);
+__m512i look_up(const __m512i* tables, __m512i index) {
     if constexpr (Bits <= 5) {
         return _mm512_permutexvar_epi16(index, tables[0]);
     }
@@ -354,6 +461,13 @@ __mmask32 positive_signs(const uint8_t* signs, size_t step) {
             _mm512_permutex2var_epi16(load512(signs), kWords, load512(signs + kSecond)), kBits);
 }
 
+constexpr size_t kSafeSpan = 512; // 32 products with levels cannot overflow a lane
+
+__m512i widen(Dwords sums) {
+    return _mm512_cvtepi32_epi64(half_of(__m512i(sums), 0)) +
+           _mm512_cvtepi32_epi64(half_of(__m512i(sums), 1));
+}
+
 template <int Bits>
 void level_dots_of(
         const RowBits* rows,
@@ -362,7 +476,6 @@ void level_dots_of(
         size_t padded_d,
         const int16_t* levels,
         int64_t* out) {
-    constexpr size_t kSafeSpan = 512; // 32 products a lane cannot overflow it
     const __m512i zero = _mm512_setzero_si512();
     // Fewer than 32 levels repeat across the register, so an index's spare bits do not matter.
     static constexpr Pattern<uint16_t> kRepeat([](int i) { return i % (1 << Bits); });
@@ -378,12 +491,14 @@ void level_dots_of(
             for (; i < end; i += 32, magnitudes += 4 * Bits, signs += 4 * step) {
                 const __mmask32 positive = positive_signs(signs, step);
                 // Negating the positive levels and subtracting saves inverting the mask.
-                const __m512i level = look_up<Bits>(tables, magnitudes);
+                __m512i level = tables[0];
+                if constexpr (Bits > 0) {
+                    level = look_up<Bits>(tables, unpack_magnitudes<Bits>(magnitudes));
+                }
                 const __m512i negated = _mm512_mask_sub_epi16(level, positive, zero, level);
                 sum -= Dwords(_mm512_madd_epi16(negated, load512(query + i)));
             }
-            total += _mm512_cvtepi32_epi64(half_of(__m512i(sum), 0));
-            total += _mm512_cvtepi32_epi64(half_of(__m512i(sum), 1));
+            total += widen(sum);
         }
         out[row] = _mm512_reduce_add_epi64(total);
     }
@@ -403,16 +518,57 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
+void row_dots(
+        const uint8_t* const* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const RowLevels& levels,
+        int64_t* out) {
+    const __m512i zero = _mm512_setzero_si512(), largest = _mm512_set1_epi16(127);
+    const __m512i tables[4] = {
+            load512(levels.values), load512(levels.values + 32), load512(levels.values + 64),
+            load512(levels.values + 96)};
+    for (size_t row = 0; row < n; row++) {
+        __m512i total = zero;
+        for (size_t i = 0; i < padded_d;) {
+            const size_t end = i + kSafeSpan < padded_d ? i + kSafeSpan : padded_d;
+            Dwords sum = {};
+            for (; i < end; i += 32) {
+                const __m512i index = _mm512_cvtepu8_epi16(load256(rows[row] + i));
+                const __m512i level = look_up<7>(tables, index);
+                const __mmask32 negative = _mm512_cmpgt_epi16_mask(index, largest);
+                sum += Dwords(_mm512_madd_epi16(
+                        _mm512_mask_sub_epi16(level, negative, zero, level), load512(query + i)));
+            }
+            total += widen(sum);
+        }
+        out[row] = _mm512_reduce_add_epi64(total);
+    }
+}
+
+void byte_dots(
+        const int8_t* const* rows, size_t n, const int16_t* query, size_t padded_d, int64_t* out) {
+    for (size_t row = 0; row < n; row++) {
+        Dwords sum = {};
+        for (size_t i = 0; i < padded_d; i += 32) {
+            sum += Dwords(_mm512_madd_epi16(
+                    _mm512_cvtepi8_epi16(load256(rows[row] + i)), load512(query + i)));
+        }
+        out[row] = _mm512_reduce_add_epi64(widen(sum));
+    }
+}
+
 template <size_t Queries>
 void route_together(const Tile tile, const TileQuery* queries) {
-    constexpr size_t kRegisters = kTileCentres / 32;
+    constexpr size_t kRegisters = kTileCentroids / 32;
     Words sums[Queries][kRegisters];
 #pragma GCC unroll 16
     for (size_t i = 0; i < Queries * kRegisters; i++) {
         sums[i / kRegisters][i % kRegisters] = Words(load512(tile.start + i % kRegisters * 32));
     }
     const int8_t* bytes = tile.bytes;
-    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentroids) {
         for (size_t q = 0; q < Queries; q++) {
             const __m512i pair = _mm512_set1_epi32(int(queries[q].pairs[p]));
             for (size_t r = 0; r < kRegisters; r++) {
@@ -424,7 +580,7 @@ void route_together(const Tile tile, const TileQuery* queries) {
     for (size_t q = 0; q < Queries; q++) {
         const TileQuery query = queries[q];
 #pragma GCC unroll 8
-        for (size_t c = 0; c < kTileCentres; c += 16) {
+        for (size_t c = 0; c < kTileCentroids; c += 16) {
             const __m512i sum =
                     _mm512_cvtepi16_epi32(half_of(__m512i(sums[q][c / 32]), c / 16 % 2));
             const __m512 product = _mm512_cvtepi32_ps(sum) * _mm512_loadu_ps(tile.weights + c);
@@ -445,9 +601,24 @@ void route(const Tile& tile, const TileQuery* queries, size_t n) {
 } // namespace
 } // namespace avx512
 
-const Kernel kAvx512Kernel = {"avx512",         Butterflies<16>::hadamard, avx512::dot,
-                              avx512::distance, avx512::subtract,          avx512::quantize,
-                              avx512::tables,   avx512::agreement,         avx512::bounds,
-                              avx512::select,   avx512::level_dots,        avx512::route};
+const Kernel kAvx512Kernel = {
+"avx512",
+Butterflies<16>::hadamard,
+avx512::dot,
+avx512::distance,
+avx512::subtract,
+avx512::quantize,
+avx512::tables,
+avx512::agreement,
+avx512::bounds,
+avx512::scan_postings,
+avx512::select,
+OrderStatistics<16>::minima,
+OrderStatistics<16>::cutoff,
+avx512::level_dots,
+avx512::row_dots,
+avx512::byte_dots,
+avx512::route,
+};
 
 } // namespace faiss_tq

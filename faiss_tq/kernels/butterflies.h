@@ -1,18 +1,12 @@
-// Kernel::hadamard for registers of any width, in the compiler's own vector types. Each kernel's
-// file gets a private copy, compiled for its instruction set.
+// Kernel::hadamard for registers of any width.
 #pragma once
 
-#include <cstddef>
-#include <cstring>
 #include <utility>
+
+#include <faiss_tq/kernels/Register.h>
 
 namespace faiss_tq {
 namespace {
-
-template <size_t Lanes>
-struct Register {
-    typedef float Floats __attribute__((vector_size(Lanes * sizeof(float))));
-};
 
 template <size_t Lanes, class = std::make_index_sequence<Lanes>>
 struct Butterflies;
@@ -22,9 +16,7 @@ struct Butterflies<Lanes, std::index_sequence<Lane...>> {
     using Floats = typename Register<Lanes>::Floats;
 
     static Floats load(const float* x) {
-        Floats v;
-        std::memcpy(&v, x, sizeof(v));
-        return v;
+        return Register<Lanes>::load(x);
     }
     static void store(float* x, Floats v) {
         std::memcpy(x, &v, sizeof(v));

@@ -9,6 +9,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
 
@@ -87,7 +88,29 @@ uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* 
     return uint32_t(vaddvq_s32(total));
 }
 
-// Lookups add up in bytes across a span, so each costs one tbl and one add.
+// Adds up a block's lookups of one span, from byte `begin` on. They add up in bytes, so each costs
+// one tbl and one add.
+template <size_t Queries>
+void add_span(
+        const uint8_t* signs,
+        size_t begin,
+        size_t sign_bytes,
+        const uint8_t* const* tables,
+        const uint8_t* ahead,
+        uint8x16_t (&spans)[Queries][2]) {
+    for (size_t b = begin; b < std::min(begin + kSpanBytes, sign_bytes); b++) {
+        __builtin_prefetch(ahead + b * kBlockRows);
+        for (size_t half = 0; half < 2; half++) {
+            const uint8x16_t bytes = vld1q_u8(signs + b * kBlockRows + 16 * half);
+            for (size_t q = 0; q < Queries; q++) {
+                const uint8_t* table = tables[q] + b * kTableBytes;
+                spans[q][half] += vqtbl1q_u8(vld1q_u8(table), bytes & 15) +
+                                  vqtbl1q_u8(vld1q_u8(table + 16), bytes >> 4);
+            }
+        }
+    }
+}
+
 template <size_t Queries>
 void agree_page(
         const uint8_t* signs,
@@ -97,22 +120,12 @@ void agree_page(
         uint16_t (*sums)[kPageRows],
         const uint8_t* const* ahead) {
     for (size_t row = 0; row < blocks * kBlockRows; row += kBlockRows) {
-        const uint8_t* next = ahead[row / kBlockRows];
         uint16x8_t totals[Queries][4] = {};
-        for (size_t b = 0; b < sign_bytes;) {
-            const size_t end = std::min(b + kSumSpan / 8, sign_bytes);
+        for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
             uint8x16_t spans[Queries][2] = {};
-            for (; b < end; b++, signs += kBlockRows) {
-                __builtin_prefetch(next + b * kBlockRows);
-                for (size_t half = 0; half < 2; half++) {
-                    const uint8x16_t bytes = vld1q_u8(signs + 16 * half);
-                    for (size_t q = 0; q < Queries; q++) {
-                        const uint8_t* table = tables[q] + b * kTableBytes;
-                        spans[q][half] += vqtbl1q_u8(vld1q_u8(table), bytes & 15) +
-                                          vqtbl1q_u8(vld1q_u8(table + 16), bytes >> 4);
-                    }
-                }
-            }
+            add_span(
+                    signs + row * sign_bytes, begin, sign_bytes, tables, ahead[row / kBlockRows],
+                    spans);
             for (size_t q = 0; q < Queries; q++) {
                 for (size_t half = 0; half < 2; half++) {
                     uint16x8_t* pair = totals[q] + 2 * half;
@@ -197,6 +210,83 @@ size_t bounds(
     return count;
 }
 
+// Turns the sums of the block that starts at `row` into bounds. `all` has added up pairs of bytes
+// as words, and `odd` the upper byte of each pair.
+void pick_postings(
+        const uint16x8_t* all,
+        const uint16x8_t* odd,
+        const uint8_t* words,
+        size_t row,
+        size_t rows,
+        PostingScan& q) {
+    float kept[kBlockRows];
+    float* bounds = q.picked ? kept : q.bounds + row;
+    for (size_t half = 0; half < 2; half++) {
+        const uint32x4_t evens = vreinterpretq_u32_u16(all[half] - (odd[half] << 8));
+        const uint32x4_t odds = vreinterpretq_u32_u16(odd[half]);
+        const uint32x4_t sums[4] = {evens & 65535, odds & 65535, evens >> 16, odds >> 16};
+        for (size_t j = 0, i = 4 * half; j < 4; j++, i += 8) {
+            const uint32x4_t word = vreinterpretq_u32_u8(vld1q_u8(words + 4 * i));
+            const float32x4_t scale = vreinterpretq_f32_u32(word << (32 - kScaleBits) >> 1);
+            vst1q_f32(
+                    bounds + i, (q.base + vreinterpretq_f32_u32(word) * q.per_offset) +
+                                        scale * (vcvtq_f32_u32(sums[j]) * q.per_sum + q.constant));
+        }
+    }
+    auto within = [&](size_t i) { return vcleq_f32(vld1q_f32(kept + i), vdupq_n_f32(q.limit)); };
+    for (size_t i = 0; q.picked && i < kBlockRows && row + i < rows; i += 16) {
+        const size_t end = q.count + pick(i, rows - row, uint32_t(row), q.picked + q.count, within);
+        for (; q.count < end; q.count++) {
+            q.bounds[q.count] = kept[q.picked[q.count] - row];
+        }
+    }
+}
+
+template <size_t Queries>
+void scan_page(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        const uint8_t* const* ahead) {
+    const size_t words = kBlockRows * sign_bytes;
+    const uint8_t* tables[Queries];
+    for (size_t q = 0; q < Queries; q++) {
+        tables[q] = queries[q].tables;
+        queries[q].count = 0;
+    }
+    for (size_t row = 0; row < rows; row += kBlockRows, ahead++) {
+        uint16x8_t all[Queries][2] = {}, odd[Queries][2] = {};
+        for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
+            uint8x16_t spans[Queries][2] = {};
+            add_span(blocks, begin, sign_bytes, tables, *ahead, spans);
+            for (size_t i = 0; i < 2 * Queries; i++) {
+                const uint16x8_t pairs = vreinterpretq_u16_u8(spans[i / 2][i % 2]);
+                all[i / 2][i % 2] += pairs;
+                odd[i / 2][i % 2] = vsraq_n_u16(odd[i / 2][i % 2], pairs, 8);
+            }
+        }
+        __builtin_prefetch(*ahead + words);
+        __builtin_prefetch(*ahead + words + 64);
+        for (size_t q = 0; q < Queries; q++) {
+            pick_postings(all[q], odd[q], blocks + words, row, rows, queries[q]);
+        }
+        blocks += posting_block_bytes(sign_bytes);
+    }
+}
+
+void scan_postings(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        size_t n,
+        const uint8_t* const* ahead) {
+    static constexpr decltype(&scan_page<1>) kByQueries[kQueryGroup] = {
+            scan_page<1>, scan_page<2>, scan_page<3>, scan_page<4>};
+    kByQueries[n - 1](blocks, rows, sign_bytes, queries, ahead);
+}
+
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
     auto within = [=](size_t i) {
         const float32x4_t v = vld1q_f32(values + i);
@@ -240,6 +330,51 @@ uint8x16_t look_up(const uint8x16_t* t, uint8x16_t index) {
     }
 }
 
+// <query, words>, where `next()` gives 16 words at a time.
+template <class Next>
+int64_t word_dot(const int16_t* query, size_t padded_d, Next next) {
+    constexpr size_t kSafeSpan = 512; // 32 products a lane cannot overflow it
+    int64x2_t total = {};
+    for (size_t i = 0; i < padded_d;) {
+        int32x4_t sums[4] = {};
+        for (const size_t end = std::min(i + kSafeSpan, padded_d); i < end; i += 16) {
+            const int16x8x2_t words = next();
+            for (size_t half = 0; half < 2; half++) {
+                const int16x8_t q = vld1q_s16(query + i + 8 * half);
+                int32x4_t* pair = sums + 2 * half;
+                pair[0] = vmlal_s16(pair[0], vget_low_s16(words.val[half]), vget_low_s16(q));
+                pair[1] = vmlal_high_s16(pair[1], words.val[half], q);
+            }
+        }
+        for (const int32x4_t sum : sums) {
+            total = vpadalq_s32(total, sum);
+        }
+    }
+    return vaddvq_s64(total);
+}
+
+// 2^Bits levels, as tables of their low and of their high bytes.
+template <int Bits>
+struct LevelTables {
+    static constexpr int kTables = Bits <= 4 ? 1 : 1 << (Bits - 4);
+    uint8x16_t low[kTables], high[kTables];
+
+    explicit LevelTables(const int16_t* levels) {
+        for (int t = 0; t < kTables; t++) {
+            const uint8x16x2_t bytes = vld2q_u8(reinterpret_cast<const uint8_t*>(levels + 16 * t));
+            low[t] = bytes.val[0];
+            high[t] = bytes.val[1];
+        }
+    }
+
+    int16x8x2_t signed_levels(uint8x16_t index, uint16x8_t positive, uint16x8_t next) const {
+        const uint8x16x2_t words = vzipq_u8(look_up<Bits>(low, index), look_up<Bits>(high, index));
+        const int16x8_t first = vreinterpretq_s16_u8(words.val[0]);
+        const int16x8_t second = vreinterpretq_s16_u8(words.val[1]);
+        return {{vbslq_s16(positive, first, -first), vbslq_s16(next, second, -second)}};
+    }
+};
+
 template <int Bits>
 void level_dots_of(
         const RowBits* rows,
@@ -248,41 +383,21 @@ void level_dots_of(
         size_t padded_d,
         const int16_t* levels,
         int64_t* out) {
-    constexpr int kTables = Bits <= 4 ? 1 : 1 << (Bits - 4);
-    constexpr size_t kSafeSpan = 512; // 32 products a lane cannot overflow it
-    constexpr uint16x8_t kBits = {1, 2, 4, 8, 16, 32, 64, 128};
-    uint8x16_t low[kTables], high[kTables];
-    for (int t = 0; t < kTables; t++) {
-        const uint8x16x2_t bytes = vld2q_u8(reinterpret_cast<const uint8_t*>(levels + 16 * t));
-        low[t] = bytes.val[0];
-        high[t] = bytes.val[1];
-    }
+    const LevelTables<Bits> tables(levels);
     for (size_t row = 0; row < n; row++) {
-        auto [signs, step, magnitudes] = rows[row];
-        int64x2_t total = {};
-        for (size_t i = 0; i < padded_d;) {
-            const size_t end = std::min(i + kSafeSpan, padded_d);
-            int32x4_t sums[4] = {};
-            for (; i < end; i += 16, magnitudes += 2 * Bits) {
-                const uint8x16_t index = unpack_magnitudes<Bits>(magnitudes);
-                const uint8x16x2_t words =
-                        vzipq_u8(look_up<Bits>(low, index), look_up<Bits>(high, index));
-                for (size_t half = 0; half < 2; half++, signs += step) {
-                    const int16x8_t size = vreinterpretq_s16_u8(words.val[half]);
-                    const uint16x8_t positive =
-                            vtstq_u16(vreinterpretq_u16_u8(vld1q_dup_u8(signs)), kBits);
-                    const int16x8_t level = vbslq_s16(positive, size, -size);
-                    const int16x8_t q = vld1q_s16(query + i + 8 * half);
-                    int32x4_t* pair = sums + 2 * half;
-                    pair[0] = vmlal_s16(pair[0], vget_low_s16(level), vget_low_s16(q));
-                    pair[1] = vmlal_high_s16(pair[1], level, q);
-                }
-            }
-            for (const int32x4_t sum : sums) {
-                total = vpadalq_s32(total, sum);
-            }
-        }
-        out[row] = vaddvq_s64(total);
+        RowBits bits = rows[row];
+        auto positive = [&] {
+            constexpr uint16x8_t kBits = {1, 2, 4, 8, 16, 32, 64, 128};
+            const uint8x16_t signs = vld1q_dup_u8(bits.signs);
+            bits.signs += bits.sign_step;
+            return vtstq_u16(vreinterpretq_u16_u8(signs), kBits);
+        };
+        out[row] = word_dot(query, padded_d, [&] {
+            const uint8x16_t index = unpack_magnitudes<Bits>(bits.magnitudes);
+            bits.magnitudes += 2 * Bits;
+            const uint16x8_t first = positive();
+            return tables.signed_levels(index, first, positive());
+        });
     }
 }
 
@@ -300,15 +415,46 @@ void level_dots(
     kByBits[magnitude_bits](rows, n, query, padded_d, levels, out);
 }
 
+void row_dots(
+        const uint8_t* const* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const RowLevels& levels,
+        int64_t* out) {
+    const LevelTables<7> tables(levels.values);
+    for (size_t row = 0; row < n; row++) {
+        out[row] = word_dot(query, padded_d, [&, next = rows[row]]() mutable {
+            const uint8x16_t bytes = vld1q_u8(next);
+            next += 16;
+            const uint8x16_t positive = vcltq_u8(bytes, vdupq_n_u8(128));
+            return tables.signed_levels(
+                    bytes & 127, vreinterpretq_u16_u8(vzip1q_u8(positive, positive)),
+                    vreinterpretq_u16_u8(vzip2q_u8(positive, positive)));
+        });
+    }
+}
+
+void byte_dots(
+        const int8_t* const* rows, size_t n, const int16_t* query, size_t padded_d, int64_t* out) {
+    for (size_t row = 0; row < n; row++) {
+        out[row] = word_dot(query, padded_d, [next = rows[row]]() mutable {
+            const int8x16_t bytes = vld1q_s8(next);
+            next += 16;
+            return int16x8x2_t{{vmovl_s8(vget_low_s8(bytes)), vmovl_high_s8(bytes)}};
+        });
+    }
+}
+
 void route_one(const Tile tile, const TileQuery query) {
-    constexpr size_t kRegisters = kTileCentres / 8;
+    constexpr size_t kRegisters = kTileCentroids / 8;
     // Unsigned, so that the sums may wrap.
     uint16x8_t sums[kRegisters];
     for (size_t r = 0; r < kRegisters; r++) {
         sums[r] = vreinterpretq_u16_s16(vld1q_s16(tile.start + 8 * r));
     }
     const int8_t* bytes = tile.bytes;
-    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentroids) {
         const int8x16_t pair = vreinterpretq_s8_u32(vdupq_n_u32(query.pairs[p]));
         for (size_t r = 0; r < kRegisters; r++) {
             const int8x16_t row = vld1q_s8(bytes + 16 * r);
@@ -335,9 +481,24 @@ void route(const Tile& tile, const TileQuery* queries, size_t n) {
 } // namespace
 } // namespace neon
 
-const Kernel kNeonKernel = {"neon",         Butterflies<4>::hadamard, neon::dot,
-                            neon::distance, neon::subtract,           neon::quantize,
-                            neon::tables,   neon::agreement,          neon::bounds,
-                            neon::select,   neon::level_dots,         neon::route};
+const Kernel kNeonKernel = {
+"neon",
+Butterflies<4>::hadamard,
+neon::dot,
+neon::distance,
+neon::subtract,
+neon::quantize,
+neon::tables,
+neon::agreement,
+neon::bounds,
+neon::scan_postings,
+neon::select,
+OrderStatistics<4>::minima,
+OrderStatistics<4>::cutoff,
+neon::level_dots,
+neon::row_dots,
+neon::byte_dots,
+neon::route,
+};
 
 } // namespace faiss_tq

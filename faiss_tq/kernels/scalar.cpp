@@ -10,6 +10,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/half.h>
+#include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
 
@@ -95,6 +96,14 @@ uint32_t tables(const int16_t* query, int16_t shrink, size_t padded_d, uint8_t* 
     return total;
 }
 
+unsigned column_sum(const uint8_t* column, size_t sign_bytes, const uint8_t* tables) {
+    unsigned sum = 0;
+    for (size_t b = 0; b < sign_bytes; b++, column += kBlockRows, tables += kTableBytes) {
+        sum += tables[*column & 15] + tables[16 + (*column >> 4)];
+    }
+    return sum;
+}
+
 void agreement(
         const uint8_t* signs,
         size_t blocks,
@@ -106,13 +115,7 @@ void agreement(
     for (size_t q = 0; q < queries; q++) {
         for (size_t row = 0; row < blocks * kBlockRows; row++) {
             const uint8_t* block = signs + row / kBlockRows * kBlockRows * sign_bytes;
-            unsigned sum = 0;
-            for (size_t b = 0; b < sign_bytes; b++) {
-                const uint8_t byte = block[b * kBlockRows + row % kBlockRows];
-                const uint8_t* table = tables[q] + b * kTableBytes;
-                sum += table[byte & 15] + table[16 + (byte >> 4)];
-            }
-            sums[q][row] = uint16_t(sum);
+            sums[q][row] = uint16_t(column_sum(block + row % kBlockRows, sign_bytes, tables[q]));
         }
     }
 }
@@ -139,6 +142,33 @@ size_t bounds(
         }
     }
     return count;
+}
+
+void scan_postings(
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        PostingScan* queries,
+        size_t n,
+        const uint8_t* const* /*ahead*/) {
+    for (PostingScan* q = queries; q < queries + n; q++) {
+        q->count = 0;
+        for (size_t row = 0; row < rows; row++) {
+            const uint8_t* block = blocks + row / kBlockRows * posting_block_bytes(sign_bytes);
+            const uint8_t* words = block + kBlockRows * sign_bytes;
+            const uint32_t low = element<uint32_t>(words, row % kBlockRows) << (32 - kScaleBits) >> 1;
+            const float scale = element<float>(reinterpret_cast<const uint8_t*>(&low), 0);
+            const auto sum = float(column_sum(block + posting_column(row), sign_bytes, q->tables));
+            const float bound = (q->base + element<float>(words, row % kBlockRows) * q->per_offset) +
+                                scale * (sum * q->per_sum + q->constant);
+            if (q->picked == nullptr) {
+                q->bounds[row] = bound;
+            } else if (bound <= q->limit) {
+                q->bounds[q->count] = bound;
+                q->picked[q->count++] = uint32_t(row);
+            }
+        }
+    }
 }
 
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
@@ -172,17 +202,42 @@ void level_dots(
     }
 }
 
+void row_dots(
+        const uint8_t* const* rows,
+        size_t n,
+        const int16_t* query,
+        size_t padded_d,
+        const RowLevels& levels,
+        int64_t* out) {
+    for (size_t row = 0; row < n; row++) {
+        out[row] = 0;
+        for (size_t i = 0; i < padded_d; i++) {
+            out[row] += (rows[row][i] < 128 ? 1 : -1) * levels.values[rows[row][i] % 128] * query[i];
+        }
+    }
+}
+
+void byte_dots(
+        const int8_t* const* rows, size_t n, const int16_t* query, size_t padded_d, int64_t* out) {
+    for (size_t row = 0; row < n; row++) {
+        out[row] = 0;
+        for (size_t i = 0; i < padded_d; i++) {
+            out[row] += rows[row][i] * query[i];
+        }
+    }
+}
+
 void route_one(const Tile tile, const TileQuery query) {
-    int16_t sums[kTileCentres];
-    std::copy_n(tile.start, kTileCentres, sums);
+    int16_t sums[kTileCentroids];
+    std::copy_n(tile.start, kTileCentroids, sums);
     const int8_t* bytes = tile.bytes;
-    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentres) {
+    for (size_t p = 0; p < tile.pairs; p++, bytes += 2 * kTileCentroids) {
         const int even = query.pairs[p] & 255, odd = query.pairs[p] >> 8 & 255;
-        for (size_t c = 0; c < kTileCentres; c++) {
+        for (size_t c = 0; c < kTileCentroids; c++) {
             sums[c] = int16_t(sums[c] + bytes[2 * c] * even + bytes[2 * c + 1] * odd);
         }
     }
-    for (size_t c = 0; c < kTileCentres; c++) {
+    for (size_t c = 0; c < kTileCentroids; c++) {
         query.out[c] = tile.bias[c] + float(sums[c]) * tile.weights[c] * query.scale;
     }
 }
@@ -196,9 +251,24 @@ void route(const Tile& tile, const TileQuery* queries, size_t n) {
 } // namespace
 } // namespace scalar
 
-const Kernel kScalarKernel = {"scalar",         scalar::hadamard,   scalar::dot,
-                              scalar::distance, scalar::subtract,   scalar::quantize,
-                              scalar::tables,   scalar::agreement,  scalar::bounds,
-                              scalar::select,   scalar::level_dots, scalar::route};
+const Kernel kScalarKernel = {
+"scalar",
+scalar::hadamard,
+scalar::dot,
+scalar::distance,
+scalar::subtract,
+scalar::quantize,
+scalar::tables,
+scalar::agreement,
+scalar::bounds,
+scalar::scan_postings,
+scalar::select,
+OrderStatistics<4>::minima,
+OrderStatistics<4>::cutoff,
+scalar::level_dots,
+scalar::row_dots,
+scalar::byte_dots,
+scalar::route,
+};
 
 } // namespace faiss_tq

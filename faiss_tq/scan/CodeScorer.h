@@ -2,31 +2,32 @@
 
 #include <vector>
 
-#include <faiss_tq/scan/ListQuery.h>
-#include <faiss_tq/scan/Page.h>
+#include <faiss_tq/scan/AnchoredQuery.h>
 
 namespace faiss_tq {
 
-/// Scores one code at a time with all its bits, to the same value as the scan does. Scores are as
-/// FAISS reports them: squared distances, or inner products.
+/// Scores one row-major code at a time with all its bits, centred on its very anchor, to the same
+/// value as the scan of a plain index. It keeps its memory from one query to the next.
 class CodeScorer {
  public:
-    explicit CodeScorer(const ScanContext& context);
+    /// Takes d floats. A query that the codec does not accept costs more than any result. The
+    /// context must outlive its use.
+    void set_query(const ScanContext& context, const float* x);
+    /// The same for a query that is rotated already, which it does not copy.
+    void set_rotated(const ScanContext& context, const float* rotated);
+    /// Call after either, and before `cost`. It takes a copy.
+    void set_anchor(const Anchor& anchor);
 
-    /// Takes d floats. A query that the codec does not accept scores worse than any result.
-    void set_query(const float* x);
-    /// Call after `set_query`.
-    void set_anchor(const float* anchor);
-
-    float score(const Page& page, size_t row) const;
-    float score(const uint8_t* code) const;
+    float cost(const CodeView& code) const;
+    float cost(const uint8_t* code) const;
 
  private:
-    ScanContext context_;
-    std::vector<float> rotated_;
-    bool accepted_ = false;
-    ListQuery query_;
-    mutable std::vector<uint8_t> one_row_;
+    const ScanContext* context_ = nullptr;
+    const float* query_ = nullptr; ///< null if it is not accepted
+    AlignedVector<float> rotated_, point_;
+    Anchor anchor_;
+    Frame centred_, uncentred_;
+    AnchoredQuery anchored_;
 };
 
 } // namespace faiss_tq

@@ -6,12 +6,13 @@
 #include <limits>
 #include <vector>
 
+#include <faiss_tq/store/IdMap.h>
+
 namespace faiss_tq {
 
 struct Hit {
     float cost;
-    uint32_t list_no;
-    uint32_t offset;
+    Slot slot;
     int64_t id;
 
     /// Ties go to the lower id, so that their order does not depend on the order of the scan.
@@ -29,51 +30,70 @@ class Results {
     void reset(size_t k, float limit = kNoLimit) {
         k_ = k;
         limit_ = limit;
+        ids_ = nullptr;
         hits_.clear();
         hits_.reserve(std::min<size_t>(k, 128));
+    }
+
+    /// Lets hits come without their ids, which would each be a cache miss.
+    void take_ids_from(const IdMap* ids) {
+        ids_ = ids;
     }
 
     size_t k() const {
         return k_;
     }
-    size_t size() const {
-        return hits_.size();
+    /// In no order, and perhaps without their ids.
+    const std::vector<Hit>& hits() const {
+        return hits_;
     }
     /// No hit that costs more than this can enter.
     float limit() const {
         return limit_;
+    }
+    /// Whether that is a radius, or the cost of the k-th hit.
+    bool has_limit() const {
+        return k_ == kAll || hits_.size() == k_;
     }
 
     /// Takes a hit that costs at most `limit()`. Returns whether it entered.
     bool offer(const Hit& hit) {
         if (hits_.size() < k_) {
             hits_.push_back(hit);
-            if (hits_.size() < k_) {
-                return true;
+            for (size_t hole = k_ / 2; hits_.size() == k_ && hole-- > 0;) {
+                sink(hole, hits_[hole]);
             }
-            std::make_heap(hits_.begin(), hits_.end());
-        } else if (hit < hits_.front()) {
-            replace_worst(hit);
+        } else if (is_before(hit, hits_.front())) {
+            sink(0, hit);
         } else {
             return false;
         }
-        limit_ = hits_.front().cost;
+        limit_ = hits_.size() == k_ ? hits_.front().cost : limit_;
         return true;
     }
 
     /// The hits, cheapest first. Offer no more after this.
     const std::vector<Hit>& sorted() {
+        for (Hit& hit : hits_) {
+            hit.id = id_of(hit);
+        }
         std::sort(hits_.begin(), hits_.end());
         return hits_;
     }
 
  private:
-    // One descent, where std::pop_heap and std::push_heap would make two.
-    void replace_worst(const Hit& hit) {
-        size_t hole = 0;
-        for (size_t child = 1; child < k_; child = 2 * hole + 1) {
-            child += child + 1 < k_ && hits_[child] < hits_[child + 1];
-            if (!(hit < hits_[child])) {
+    int64_t id_of(const Hit& hit) const {
+        return ids_ ? (*ids_)[hit.slot] : hit.id;
+    }
+    bool is_before(const Hit& a, const Hit& b) const {
+        return __builtin_expect(a.cost == b.cost, false) ? id_of(a) < id_of(b) : a.cost < b.cost;
+    }
+
+    // Full results are a heap, with the worst first.
+    void sink(size_t hole, const Hit hit) {
+        for (size_t child = 2 * hole + 1; child < k_; child = 2 * hole + 1) {
+            child += child + 1 < k_ && is_before(hits_[child], hits_[child + 1]);
+            if (!is_before(hit, hits_[child])) {
                 break;
             }
             hits_[hole] = hits_[child];
@@ -84,6 +104,7 @@ class Results {
 
     size_t k_ = 0;
     float limit_ = kNoLimit;
+    const IdMap* ids_ = nullptr;
     std::vector<Hit> hits_;
 };
 

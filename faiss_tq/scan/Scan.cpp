@@ -4,156 +4,166 @@
 #include <cmath>
 #include <numeric>
 
+#include <faiss_tq/store/ColdPages.h>
+
 namespace faiss_tq {
 
-ScanStats Scan::run(
+void Scan::begin(
         const ScanContext& context,
         Corpus& corpus,
         size_t n,
         const float* queries,
-        Ranking* rankings,
-        const StopRule& rule,
         Results* results) {
-    context_ = &context;
-    corpus_ = &corpus;
-    queries_ = queries;
-    rankings_ = rankings;
-    results_ = results;
-    stats_ = {};
-    lone_.reset();
-    offer_tables(n);
-    progress_.assign(n, {});
-    const size_t queues = corpus.hosts > 0 ? n : 0;
-    guests_.resize(std::max(guests_.size(), queues));
-    std::for_each_n(guests_.begin(), queues, [](GuestQueue& queue) { queue.clear(); });
+    const size_t padded_d = context.codec.layout.padded_d;
+    state_.context = &context;
+    state_.corpus = &corpus;
+    state_.frames.begin(context);
+    state_.stats = {};
+    n_ = n;
+    queries_.resize(std::max(queries_.size(), n));
+    for (size_t i = 0; i < n; i++) {
+        Query& query = queries_[i];
+        query.rotated = queries + i * padded_d;
+        query.norm2 = context.kernel.dot(query.rotated, query.rotated, padded_d);
+        query.results = &results[i];
+        query.progress = {};
+        query.survivors.size = query.asked = query.passed = 0;
+        query.left_out = nullptr;
+        query.longest = 0;
+        query.has_frame = false;
+        results[i].take_ids_from(corpus.rows ? &corpus.rows->ids() : nullptr);
+        if (corpus.rows && corpus.rows->width() > 1) {
+            query.scored.clear();
+        }
+    }
+}
 
-    for (size_t begin = 0, end = 0; begin < rule.nprobe; begin = end) {
-        end = rule.round_end(begin);
-        plan_round(n, rule, begin, end);
-        sort_round();
+ScanStats Scan::run(Ranking* rankings, const StopRule& rule) {
+    for (bool goes_on = true; goes_on;) {
+        goes_on = false;
+        round_.clear();
+        for (size_t i = 0; i < n_; i++) {
+            goes_on |= plan_round(queries_[i], rankings[i], rule);
+        }
         scan_round();
-        // Guests wait for the end, unless there is no limit yet, or the rule counts hits.
-        for (size_t i = 0; i < queues; i++) {
-            if (end == rule.nprobe || results[i].size() < results[i].k()) {
-                score_guests(i);
-            }
-        }
     }
-    return stats_;
+    return finish();
 }
 
-void Scan::plan_round(size_t n, const StopRule& rule, size_t begin, size_t end) {
-    round_.clear();
-    for (size_t i = 0; i < n; i++) {
-        for (size_t rank = begin; rank < end && !progress_[i].stopped; rank++) {
-            if (const uint32_t rows =
-                        rule.rows(*corpus_, rankings_[i], rank, results_[i], progress_[i])) {
-                const Probe probe = rankings_[i][rank];
-                round_.push_back({probe.list_no, uint32_t(i), rows, probe.cost});
-                if (corpus_->hosts > 0) {
-                    guests_[i].visit(probe.list_no);
-                }
-            }
-        }
+// The survivors of the round before are scored first. Returns whether there is another round.
+bool Scan::plan_round(Query& query, Ranking& ranking, const StopRule& rule) {
+    StopRule::Progress& progress = query.progress;
+    second_.run(query, progress.stopped || rule.max_empty_lists > 0);
+    if (progress.stopped) {
+        return false;
     }
+    rule.begin_round(ranking, findings_of(query, ranking), progress);
+    while (const std::optional<uint32_t> list_no = rule.next_list(ranking, progress)) {
+        if (state_.corpus->rows != nullptr) {
+            __builtin_prefetch(&state_.corpus->rows->lists()[*list_no]);
+        }
+        const uint32_t rows = rule.max_codes > 0 ? spend_codes(*list_no, rule, progress) : Visit::kWholeList;
+        round_.push_back({*list_no, rows, &query});
+    }
+    return true;
 }
 
-void Scan::offer_tables(size_t n) {
-    const auto& [codec, kernel, settings] = *context_;
-    shared_.clear();
-    if (!context_->can_share_tables()) {
-        return;
+// Under inner product, a cost stands for the distance between two vectors of the greatest length.
+Findings Scan::findings_of(const Query& query, const Ranking& ranking) const {
+    const Results& results = *query.results;
+    Findings findings = {results.hits().size(), results.has_limit(), results.limit(), results.limit()};
+    if (query.progress.rank == 0 || !results.has_limit()) {
+        return findings;
     }
-    const size_t padded_d = codec.layout.padded_d, bytes = SignTables::size(codec.layout);
-    shared_room_.resize(std::max(shared_room_.size(), n * bytes));
-    for (size_t i = 0; i < n; i++) {
-        const float* query = queries_ + i * padded_d;
-        const float norm = std::sqrt(kernel.dot(query, query, padded_d));
-        shared_.push_back({norm, &shared_room_[i * bytes], {}});
+    const float norm = std::sqrt(query.norm2);
+    float length = norm;
+    if (state_.context->codec.inner_product) {
+        length = query.longest;
+        findings.distance = 2 * (norm * length + results.limit());
     }
+    if (ranking.floor() < 0 && norm * length > 0) {
+        findings.distance *= -ranking.floor() / (2 * norm * length);
+    }
+    if (results.k() == Results::kAll) {
+        // The hits of a small radius lie no nearer to their centroids than others do.
+        findings.distance = std::max(findings.distance, ranking[0].cost - ranking.floor());
+    } else if (query.passed < query.asked) {
+        findings.passing = double(query.passed) / double(query.asked);
+    }
+    return findings;
+}
+
+uint32_t Scan::spend_codes(uint32_t list_no, const StopRule& rule, StopRule::Progress& progress) {
+    Corpus& corpus = *state_.corpus;
+    const RowStore* store = corpus.rows;
+    const size_t size = store ? store->lists()[list_no].size() : corpus.open(list_no).size();
+    const size_t rows = rule.whole_lists ? size : std::min(size, rule.max_codes - progress.codes);
+    progress.codes += rows;
+    if (corpus.filtered) {
+        const std::vector<Slot> slots = store ? store->slots_in(list_no, false) : std::vector<Slot>();
+        for (size_t row = 0; row < rows; row++) {
+            progress.codes -= !corpus.admits(store ? store->ids()[slots[row]] : corpus.open(list_no).id(row));
+        }
+    }
+    return uint32_t(rows);
 }
 
 void Scan::scan_round() {
-    ahead_.lists.clear();
-    for (size_t i = 0; i < visits_.size(); i++) {
-        if (const uint32_t list_no = visits_[i].list_no;
-            i == 0 || list_no != visits_[i - 1].list_no) {
-            for (const CodeList* list : {corpus_->peek(list_no), corpus_->guests(list_no)}) {
-                __builtin_prefetch(list);
-                ahead_.lists.push_back(list);
-            }
-        }
-    }
-    ahead_.wants_scalars = true;
-    ahead_.wants_alongs = context_->codec.inner_product;
-    ahead_.start(context_->codec.layout);
-    for (size_t first = 0, end = 0; first < visits_.size(); first = end) {
-        while (end < visits_.size() && visits_[end].list_no == visits_[first].list_no) {
-            end++;
-        }
-        if (end < visits_.size()) {
-            corpus_->prefetch_anchor(visits_[end].list_no);
-        }
-        scan_list(&visits_[first], end - first);
-    }
-}
-
-void Scan::sort_round() {
     size_t lists = 0;
     for (const Visit& visit : round_) {
         lists = std::max<size_t>(lists, visit.list_no + 1);
+        if (state_.corpus->rows != nullptr) {
+            __builtin_prefetch(state_.corpus->rows->lists()[visit.list_no].pages().data());
+        }
     }
     if (16 * round_.size() < lists) {
         std::sort(round_.begin(), round_.end(), [](const Visit& a, const Visit& b) {
             return a.list_no < b.list_no;
         });
         visits_.swap(round_);
-        return;
+    } else {
+        starts_.assign(lists + 1, 0);
+        for (const Visit& visit : round_) {
+            starts_[visit.list_no + 1]++;
+        }
+        std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+        visits_.resize(round_.size());
+        for (const Visit& visit : round_) {
+            visits_[starts_[visit.list_no]++] = visit;
+        }
     }
-    starts_.assign(lists + 1, 0);
-    for (const Visit& visit : round_) {
-        starts_[visit.list_no + 1]++;
-    }
-    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-    visits_.resize(round_.size());
-    for (const Visit& visit : round_) {
-        visits_[starts_[visit.list_no]++] = visit;
-    }
+    first_.run(visits_.data(), visits_.size());
 }
 
-void Scan::scan_list(const Visit* visits, size_t n) {
-    const size_t query_bytes = context_->codec.layout.padded_d * sizeof(float);
-    list_scan_.open(*context_, *corpus_, visits->list_no, ahead_, lone_);
-    for (size_t done = 0; done < n; done += kQueryGroup) {
-        const size_t count = std::min(kQueryGroup, n - done);
-        Visitor visitors[kQueryGroup];
-        for (size_t i = 0; i < count; i++) {
-            const size_t query_no = visits[done + i].query_no;
-            visitors[i] = {
-                    query(query_no),
-                    &results_[query_no],
-                    shared_.empty() ? nullptr : &shared_[query_no],
-                    corpus_->hosts > 0 ? &guests_[query_no] : nullptr,
-                    rankings_[query_no].product({visits->list_no, visits[done + i].cost}),
-                    visits[done + i].rows};
-        }
-        for (size_t i = done + count; i < std::min(n, done + count + kQueryGroup); i++) {
-            prefetch(query(visits[i].query_no), query_bytes);
-            __builtin_prefetch(&results_[visits[i].query_no]);
-        }
-        list_scan_.scan(visitors, count, stats_);
-        for (size_t i = 0; i < count; i++) {
-            if (visitors[i].guests &&
-                visitors[i].guests->is_crowded(visitors[i].results->limit())) {
-                score_guests(visits[done + i].query_no);
-            }
-        }
+ScanStats Scan::run(const std::vector<Slot>& slots) {
+    for (size_t i = 0; i < n_; i++) {
+        second_.score(queries_[i], slots.data(), slots.size());
+        state_.stats.codes += slots.size();
     }
+    return finish();
 }
 
-void Scan::score_guests(size_t query_no) {
-    guests_[query_no].score(
-            *context_, *corpus_, query(query_no), results_[query_no], lone_, stats_);
+ScanStats Scan::finish() {
+    const Corpus& corpus = *state_.corpus;
+    for (size_t i = 0; corpus.cold && corpus.rows && i < n_; i++) {
+        for (const Hit& hit : queries_[i].results->hits()) {
+            ColdPages::ask_for(corpus.rows->ids().address(hit.slot), sizeof(int64_t));
+        }
+    }
+    return state_.stats;
+}
+
+float Scan::deviation(Query& query, const Hit& hit) {
+    Corpus& corpus = *state_.corpus;
+    auto of_code = [&](const Anchor& anchor, const CodeScalars& scalars) {
+        return state_.frames.for_second_pass(query, anchor, 0).deviation(hit.cost, scalars);
+    };
+    if (const RowStore* store = corpus.rows) {
+        const uint8_t* row = store->row(hit.slot);
+        return store->held_copy(hit.slot) ? 0 : of_code(store->anchor_of_row(row), store->layout.scalars(row));
+    }
+    const auto [list_no, offset] = Place::unpack(hit.slot);
+    return of_code(corpus.anchor(list_no), corpus.open(list_no).scalars(offset));
 }
 
 } // namespace faiss_tq

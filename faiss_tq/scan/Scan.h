@@ -4,8 +4,8 @@
 #include <cstdint>
 #include <vector>
 
-#include <faiss_tq/scan/ListScan.h>
-#include <faiss_tq/scan/StopRule.h>
+#include <faiss_tq/route/StopRule.h>
+#include <faiss_tq/scan/FirstPass.h>
 
 namespace faiss_tq {
 
@@ -19,51 +19,47 @@ namespace faiss_tq {
  */
 class Scan {
  public:
-    /// Offers the codes of the lists in rankings[i] to results[i], for n rotated queries.
-    ScanStats run(
+    Scan() = default;
+    Scan(const Scan&) = delete;
+
+    /// Starts on n rotated queries, whose results have been reset. All of it must outlive the rest.
+    void begin(
             const ScanContext& context,
             Corpus& corpus,
             size_t n,
             const float* queries,
-            Ranking* rankings,
-            const StopRule& rule,
             Results* results);
 
- private:
-    struct Visit {
-        uint32_t list_no, query_no, rows;
-        float cost;
-    };
+    /// Offers query i the entries of the lists in rankings[i].
+    ScanStats run(Ranking* rankings, const StopRule& rule);
+    /// Offers each query some distinct entries, with no first pass. Places are best in order.
+    ScanStats run(const std::vector<Slot>& slots);
 
-    void offer_tables(size_t n);
-    void plan_round(size_t n, const StopRule& rule, size_t begin, size_t end);
-    void sort_round();
-    void scan_round();
-    void scan_list(const Visit* visits, size_t n);
-    void score_guests(size_t query_no);
+    // For trials.
 
-    const float* query(size_t query_no) const {
-        return queries_ + query_no * context_->codec.layout.padded_d;
+    FirstPass& first_pass() {
+        return first_;
     }
+    Query& query(size_t i) {
+        return queries_[i];
+    }
+    /// The standard deviation of an entry's exact cost about the one that it has as a hit.
+    float deviation(Query& query, const Hit& hit);
 
-    const ScanContext* context_ = nullptr;
-    Corpus* corpus_ = nullptr;
-    const float* queries_ = nullptr;
-    Ranking* rankings_ = nullptr;
-    Results* results_ = nullptr;
-    ScanStats stats_;
+ private:
+    Findings findings_of(const Query& query, const Ranking& ranking) const;
+    bool plan_round(Query& query, Ranking& ranking, const StopRule& rule);
+    uint32_t spend_codes(uint32_t list_no, const StopRule& rule, StopRule::Progress& progress);
+    void scan_round();
+    ScanStats finish();
 
-    // For each query. The first two are unused if no list can share tables, or has guests.
-    std::vector<SharedTables> shared_;
-    std::vector<GuestQueue> guests_;
-    std::vector<StopRule::Progress> progress_;
-
-    AlignedVector<uint8_t> shared_room_;
+    ScanState state_;
+    SecondPass second_{state_};
+    FirstPass first_{state_, second_};
+    size_t n_ = 0;
+    std::vector<Query> queries_;
     std::vector<Visit> round_, visits_; ///< by query, and by list
     std::vector<uint32_t> starts_;
-    ReadAhead ahead_;
-    LoneScorer lone_;
-    ListScan list_scan_;
 };
 
 } // namespace faiss_tq

@@ -82,6 +82,10 @@ size_t base_nlist(const faiss::Index* index) {
     return tally.chooses_nlist ? 0 : tally.base_nlist;
 }
 
+bool chooses_spill(const faiss::Index* index) {
+    return Partition::of(dynamic_cast<const IndexIVFTQ&>(*index)).tally().chooses_spill;
+}
+
 void calibrate(faiss::Index* index, int64_t n, const float* queries) {
     dynamic_cast<IndexIVFTQ&>(*index).calibrate(n, queries);
 }

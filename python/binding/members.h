@@ -40,6 +40,7 @@ int spill(const faiss::Index* index);
 void set_spill(faiss::Index* index, int64_t lists);
 /// 0 for an IVFauto.
 size_t base_nlist(const faiss::Index* index);
+bool chooses_spill(const faiss::Index* index);
 void calibrate(faiss::Index* index, int64_t n, const float* queries);
 void set_direct_map_type(faiss::Index* index, int type);
 void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own);

@@ -17,7 +17,6 @@ from faiss_tq._dimension import check_dimension, checks_dimension
 from faiss_tq._settings import _ScanSettings, whole, with_settings
 from faiss_tq._sources import Source, fetcher
 
-_AUTO_SPILL = 3
 _STOCK_NPROBE: Any = getattr_static(faiss.IndexIVF, "nprobe")
 
 
@@ -211,8 +210,9 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
     def spill(self) -> int:
         """From how many lists a vector can be found, 1 to 4.
 
-        Each further list takes d/8 + 16 bytes a vector, and a search then needs far fewer lists.
-        Setting it works from the codes, while searches go on.
+        Each further list takes d/8 + 12 bytes a vector, and a search then needs far fewer lists.
+        Setting it works from the codes, while searches go on. An IVFauto chooses its own, until
+        this is set.
         """
         return _native.spill(self)
 
@@ -313,7 +313,8 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
 
     def _spelling(self) -> str:
         auto = self._is_auto()
-        spill = f"_spill{self.spill}" if self.spill != (_AUTO_SPILL if auto else 1) else ""
+        unspoken = _native.chooses_spill(self) if auto else self.spill == 1
+        spill = "" if unspoken else f"_spill{self.spill}"
         return super()._spelling() + spill + ("_adaptive" if self.adaptive and not auto else "")
 
     def _spelled_nlist(self) -> int:

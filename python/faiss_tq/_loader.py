@@ -162,6 +162,10 @@ def _samples() -> dict[str, Any]:
         "IndexRefine": stock.IndexRefine(flat, flat),
         "IndexIVFIndependentQuantizer": stock.IndexIVFIndependentQuantizer(flat, ivf, None),
     }
+    everything = stock.IDSelectorAll()
+    made["IDSelectorNot"] = stock.IDSelectorNot(everything)
+    for name in "IDSelectorAnd", "IDSelectorOr", "IDSelectorXOr":
+        made[name] = getattr(stock, name)(everything, everything)
     for name in "IndexPreTransform", "IndexIDMap2", "IndexRowwiseMinMax":
         made[name] = getattr(stock, name)(flat)
     for name in (

@@ -5,7 +5,7 @@
 #include <memory>
 
 #include <faiss_tq/kernels/half.h>
-#include <faiss_tq/scan/CodeList.h>
+#include <faiss_tq/store/CodeList.h>
 
 #include "Fenced.h"
 #include "Random.h"

@@ -157,7 +157,7 @@ void save_and_check(const faiss::Index& index, int round) {
     expect((copy->ntotal - kLasting) % kBatch == 0, "a copy holds no part of a call");
     expect_found(*copy, round);
     if (const auto* ivf = dynamic_cast<const IndexIVFTQ*>(copy.get())) {
-        for (const CellState& cell : Partition::of(*ivf).cells()) {
+        for (const ListState& cell : Partition::of(*ivf).cells()) {
             expect(std::isfinite(cell.spread) && cell.spread >= 0, "a cell's spread is a size");
             expect(std::isfinite(cell.inflow) && cell.inflow > -1e-6f,
                    "a cell's inflow is a share");

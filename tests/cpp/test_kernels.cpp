@@ -7,7 +7,7 @@
 #include <memory>
 #include <string>
 
-#include <faiss_tq/scan/Page.h>
+#include <faiss_tq/store/Page.h>
 
 #include "Fenced.h"
 #include "Random.h"
@@ -293,22 +293,22 @@ TEST_CASE("route matches the scalar kernel, where its sums wrap too") {
     for (int trial = 0; trial < 48; trial++) {
         const size_t pairs = round_up(draw_dimension(random, trial), 32) / 2;
         const Fenced<int8_t> tile(
-                random.integers<int8_t>(2 * pairs * kTileCentres, -128, 127), trial);
+                random.integers<int8_t>(2 * pairs * kTileCentroids, -128, 127), trial);
         const size_t n = 1 + size_t(trial) % 9;
         std::vector<uint32_t> words = random.integers<uint32_t>(n * pairs, 0, 0xffff);
         for (uint32_t& word : words) {
             word = (word & 0x7f7f) * 0x10001;
         }
         const Fenced<uint32_t> query(words, trial);
-        const Fenced<int16_t> start(random.integers<int16_t>(kTileCentres, -32768, 32767), trial);
-        const Fenced<float> weights(random.bells(kTileCentres), trial);
-        const Fenced<float> bias(random.bells(kTileCentres), trial);
+        const Fenced<int16_t> start(random.integers<int16_t>(kTileCentroids, -32768, 32767), trial);
+        const Fenced<float> weights(random.bells(kTileCentroids), trial);
+        const Fenced<float> bias(random.bells(kTileCentroids), trial);
         const std::vector<float> scales = random.bells(n);
         check_against_scalar(trial, [&](const Kernel& kernel) {
-            const Fenced<float> out(n * kTileCentres, trial);
+            const Fenced<float> out(n * kTileCentroids, trial);
             std::vector<TileQuery> queries;
             for (size_t q = 0; q < n; q++) {
-                queries.push_back({query + q * pairs, scales[q] / 1000, out + q * kTileCentres});
+                queries.push_back({query + q * pairs, scales[q] / 1000, out + q * kTileCentroids});
             }
             kernel.route({tile, pairs, start, weights, bias}, queries.data(), n);
             return Output() << out.all();

@@ -5,8 +5,8 @@
 #include <set>
 #include <vector>
 
-#include <faiss_tq/scan/Page.h>
-#include <faiss_tq/scan/PagePool.h>
+#include <faiss_tq/store/Page.h>
+#include <faiss_tq/store/PagePool.h>
 
 #include "Random.h"
 

@@ -6,9 +6,9 @@
 #include <string>
 
 #include <faiss_tq/codec/CodeLayout.h>
-#include <faiss_tq/scan/Router.h>
-#include <faiss_tq/scan/SignRouter.h>
-#include <faiss_tq/scan/StopRule.h>
+#include <faiss_tq/route/Router.h>
+#include <faiss_tq/route/SignRouter.h>
+#include <faiss_tq/route/StopRule.h>
 
 #include "Random.h"
 #include "tested_kernels.h"
@@ -39,10 +39,10 @@ struct Exact {
     double cost, tolerance; ///< the second is what summing in float may lose
 };
 
-Exact exact_cost(const float* x, const float* centre, size_t d, bool inner_product) {
+Exact exact_cost(const float* x, const float* centroid, size_t d, bool inner_product) {
     double sum = 0, size = 0;
     for (size_t i = 0; i < d; i++) {
-        const double a = x[i], b = centre[i], term = inner_product ? -a * b : (a - b) * (a - b);
+        const double a = x[i], b = centroid[i], term = inner_product ? -a * b : (a - b) * (a - b);
         sum += term;
         size += std::abs(term);
     }
@@ -85,7 +85,7 @@ StopRule tapered(size_t nprobe) {
 
 } // namespace
 
-TEST_CASE("the router finds the centres that exact brute force finds, with every kernel") {
+TEST_CASE("the router finds the centroids that exact brute force finds, with every kernel") {
     Random random(1);
     for (int trial = 0; trial < 168; trial++) {
         const auto shape = Shape(trial % 7);
@@ -93,13 +93,13 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
         const size_t d = 1 + random.below(trial % 3 == 0 ? 8 : 200), padded_d = round_up(d, 32);
         const size_t n = 1 + random.below(400), nq = 1 + random.below(12);
         const size_t k = 1 + random.below(random.coin() ? n : std::min<size_t>(n, 3));
-        INFO("trial ", trial, ", d ", d, ", centres ", n, ", k ", k);
-        const std::vector<float> centres = draw_points(random, shape, n, d);
+        INFO("trial ", trial, ", d ", d, ", centroids ", n, ", k ", k);
+        const std::vector<float> centroids = draw_points(random, shape, n, d);
         std::vector<float> queries = draw_points(random, shape, nq, d);
         std::fill_n(queries.begin(), nq > 4 ? d : 0, 0.0f);
         auto route = [&](const Kernel& kernel) {
             std::vector<int64_t> found(nq * k);
-            Router({&kernel, padded_d, inner_product, n, centres.data()})
+            Router({&kernel, padded_d, inner_product, n, centroids.data()})
                     .nearest(nq, queries.data(), k, found.data());
             return found;
         };
@@ -109,7 +109,7 @@ TEST_CASE("the router finds the centres that exact brute force finds, with every
             std::vector<Exact> costs;
             for (size_t c = 0; c < n; c++) {
                 costs.push_back(exact_cost(
-                        &queries[q * padded_d], &centres[c * padded_d], d, inner_product));
+                        &queries[q * padded_d], &centroids[c * padded_d], d, inner_product));
             }
             std::vector<Exact> sorted = costs;
             std::sort(
@@ -161,9 +161,9 @@ TEST_CASE("a ranking that deepens as it is asked gives the nearest few of the wh
     size_t left_out = 0;
     for (int trial = 0; trial < 56; trial++) {
         const size_t d = 2 + random.below(40), n = 1 + random.below(300), k = 1 + random.below(n);
-        const std::vector<float> centres = draw_points(random, Shape(trial % 7), n, d);
+        const std::vector<float> centroids = draw_points(random, Shape(trial % 7), n, d);
         const std::vector<float> query = draw_points(random, Shape(trial % 7), 1, d);
-        const Router router({&kScalarKernel, round_up(d, 32), trial % 2 == 1, n, centres.data()});
+        const Router router({&kScalarKernel, round_up(d, 32), trial % 2 == 1, n, centroids.data()});
         Ranking at_once, by_steps;
         router.rank(1, query.data(), {k, k, true}, &at_once);
         router.rank(1, query.data(), {1, k, true}, &by_steps);
@@ -186,12 +186,12 @@ TEST_CASE("signs route alike with every kernel, and with a wide margin as bytes 
         const size_t k = 1 + random.below(std::min<size_t>(n, 40)), nq = 1 + random.below(6);
         const std::vector<float> points = draw_points(random, Shape(trial % 7), n, d);
         const std::vector<float> queries = draw_points(random, Shape(trial % 7), nq, d);
-        auto centres = [&](const Kernel& kernel) {
-            return Centres{&kernel, padded_d, trial % 2 == 1, n, points.data()};
+        auto centroids = [&](const Kernel& kernel) {
+            return CentroidView{&kernel, padded_d, trial % 2 == 1, n, points.data()};
         };
         auto route = [&](const Kernel& kernel, float margin) {
             std::vector<Ranking> rankings(nq);
-            SignRouter(centres(kernel), d)
+            SignRouter(centroids(kernel), d)
                     .rank(nq, queries.data(), {k, k}, margin, rankings.data());
             std::vector<int64_t> found;
             for (Ranking& ranking : rankings) {
@@ -201,7 +201,7 @@ TEST_CASE("signs route alike with every kernel, and with a wide margin as bytes 
             return found;
         };
         std::vector<int64_t> exact(nq * k);
-        Router(centres(kScalarKernel)).nearest(nq, queries.data(), k, exact.data());
+        Router(centroids(kScalarKernel)).nearest(nq, queries.data(), k, exact.data());
         REQUIRE(route(kScalarKernel, 15) == exact);
         for (const Kernel* kernel : simd_kernels()) {
             REQUIRE_MESSAGE(

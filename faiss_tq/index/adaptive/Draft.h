@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include <faiss_tq/index/adaptive/Points.h>
@@ -8,49 +9,53 @@
 
 namespace faiss_tq {
 
-/// An adaptive index's partition as one upkeep will leave it. Cell i is list i, and cells past the
-/// last list are new.
+/// An adaptive index's lists as one upkeep will leave them. Those past the present last are new.
 struct Draft {
-    struct Cell {
-        CellState state;
-        float shift = 0;      ///< how far its centre has moved; infinite for one out of nowhere
-        bool sorted = false;  ///< all of its entries choose their cells again
-        bool split = false;   ///< new cells take over a part of it
-        bool dropped = false; ///< all of its entries leave, and none comes
+    struct List {
+        ListState state;
+        std::vector<float> centroid; ///< rotated; empty if it stays
+        /// With a new anchor, all of its postings are made again.
+        std::optional<OwnedAnchor> anchor = {};
+        float shift = 0;       ///< how far its centroid has moved; infinite for one out of nowhere
+        bool reviewed = false; ///< the vectors whose home it is choose their lists again
+        bool dropped = false;  ///< all of its postings leave, and none comes
     };
 
-    /// Draws the cells that a plan asks for. It only reads the index.
+    /// Draws the lists that a plan asks for. It only reads the index.
     /// @param states   those of the present lists
-    /// @param release  whether the held vectors are now encoded for good
+    /// @param misfits  the held vectors for which the plan's new lists are made
     Draft(const Partition& partition,
-          std::vector<CellState> states,
+          const std::vector<ListState>& states,
           const Plan& plan,
           const Policy& policy,
-          bool release);
+          const std::vector<Slot>& misfits);
 
     const Partition& partition;
+    const RowStore& store;
     const std::shared_ptr<const Centroids> before;
-    const bool release;
-    const bool places_held; ///< all held vectors choose their cells again
-    std::vector<Cell> cells;
-    Points centres; ///< rotated, one for each cell
+    std::vector<List> lists;
 
-    /// The vectors of some of a list's entries.
-    Points read(size_t list_no, const Group& offsets) const;
+    const float* centroid(size_t list_no) const {
+        return lists[list_no].centroid.empty() ? (*before)[list_no] : lists[list_no].centroid.data();
+    }
+    Anchor anchor(size_t list_no) const {
+        return lists[list_no].anchor ? lists[list_no].anchor->view() : store.anchor_of_list(list_no);
+    }
 
  private:
-    Group settled_entries(size_t list_no) const;
+    std::vector<Slot> without_misfits(std::vector<Slot> slots) const;
     void follow_arrivals(size_t list_no);
-    void move_centre(size_t cell_no, std::vector<float> mean);
-    size_t add_cell(const CellState& state, const float* centre);
-    void fit(size_t cell_no, const Points& points, const Group& group, bool anchor_is_free);
-    void make_cells_for_held(size_t most);
+    void move_centroid(size_t list_no, std::vector<float> mean);
+    size_t add_list(const ListState& state, const float* centroid);
+    void fit(size_t list_no, const Points& points, const Group& group, bool anchor_is_free);
+    void create_lists_for(const std::vector<Slot>& misfits, size_t most);
     bool split(size_t list_no, const Points& points, size_t parts);
 
     const Codec& codec_;
     const Policy& policy_;
     const float fair_share_;
     const bool all_held_; ///< so a new anchor costs nothing
+    std::optional<AnchorMaker> anchors_;
 };
 
 } // namespace faiss_tq

@@ -1,80 +1,37 @@
 #include <faiss_tq/index/adaptive/Points.h>
 
 #include <algorithm>
-#include <memory>
 #include <numeric>
 
-#include <faiss/IndexIVF.h>
-#include <faiss/impl/FaissException.h>
-
-#include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/kmeans/Clusters.h>
 #include <faiss_tq/index/parallel.h>
-#include <faiss_tq/kernels/dispatch.h>
-#include <faiss_tq/scan/Router.h>
+#include <faiss_tq/route/Router.h>
 
 namespace faiss_tq {
-
-using faiss::idx_t;
 
 namespace {
 
 // Most calls split one list into at most this many parts. That is not worth a tile of the router.
 constexpr size_t kFewParts = 8;
 
-// The assignment step of k-means, on the router.
-struct Assigner final : faiss::Index {
-    std::vector<float> centres;
-
-    explicit Assigner(const Codec& codec)
-        : faiss::Index(idx_t(codec.layout.padded_d), metric_of(codec)) {}
-
-    void add(idx_t n, const float* x) override {
-        centres.insert(centres.end(), x, x + n * d);
-        ntotal += n;
-    }
-    void reset() override {
-        centres.clear();
-        ntotal = 0;
-    }
-    void search(
-            idx_t n,
-            const float* x,
-            idx_t k,
-            float* distances,
-            idx_t* labels,
-            const faiss::SearchParameters*) const override {
-        const Kernel& kernel = active_kernel();
-        const auto width = size_t(d);
-        const bool inner_product = metric_type != faiss::METRIC_L2;
-        auto score = [&](size_t i, size_t centre) {
-            return (inner_product ? kernel.dot : kernel.distance)(
-                    x + i * width, &centres[centre * width], width);
-        };
-        if (k != 1) {
-            throw faiss::FaissException("k-means asks only for the nearest centre");
-        }
-        if (size_t(ntotal) <= kFewParts) {
-            for (size_t i = 0; i < size_t(n); i++) {
-                for (size_t centre = 0; centre < size_t(ntotal); centre++) {
-                    const float value = score(i, centre);
-                    if (centre == 0 ||
-                        (inner_product ? value > distances[i] : value < distances[i])) {
-                        distances[i] = value;
-                        labels[i] = idx_t(centre);
-                    }
-                }
-            }
-            return;
-        }
-        const Router router({&kernel, width, inner_product, size_t(ntotal), centres.data()});
-        parallel_slices(size_t(n), 512, [&](size_t first, size_t count) {
-            router.nearest(count, x + first * width, 1, labels + first);
-            for (size_t i = first; i < first + count; i++) {
-                distances[i] = score(i, size_t(labels[i]));
-            }
+std::vector<uint32_t> nearest_centroids(const Points& points, const CentroidView& centroids) {
+    std::vector<int64_t> labels(points.size());
+    if (centroids.size > kFewParts) {
+        const Router router(centroids);
+        parallel_slices(points.size(), 512, [&](size_t first, size_t count) {
+            router.nearest(count, points[first], 1, &labels[first]);
         });
+    } else {
+        for (size_t i = 0; i < points.size(); i++) {
+            float costs[kFewParts];
+            for (size_t c = 0; c < centroids.size; c++) {
+                costs[c] = centroids.cost(points[i], c);
+            }
+            labels[i] = std::min_element(costs, costs + centroids.size) - costs;
+        }
     }
-};
+    return {labels.begin(), labels.end()};
+}
 
 } // namespace
 
@@ -84,17 +41,14 @@ Group up_to(size_t n) {
     return numbers;
 }
 
-Group held_entries(const CodeList& list) {
-    Group held;
-    for (size_t page_no = 0; page_no < list.page_count(); page_no++) {
-        const Page page = list.page(page_no);
-        for (size_t row = 0, rows = list.page_rows(page_no); row < rows; row++) {
-            if (page.scalars(row).held()) {
-                held.push_back(uint32_t(page_no * kPageRows + row));
-            }
-        }
+Points read(const RowStore& store, const std::vector<Slot>& slots) {
+    constexpr size_t kAhead = 8;
+    Points points(*store.codec, slots.size());
+    for (size_t i = 0; i < slots.size(); i++) {
+        prefetch(store.row(slots[std::min(i + kAhead, slots.size() - 1)]), store.layout.size);
+        store.read(slots[i], points[i]);
     }
-    return held;
+    return points;
 }
 
 Points pick(const Points& points, const Group& group) {
@@ -134,22 +88,12 @@ float spread_of(const Codec& codec, const Points& points, const Group& group, co
 }
 
 std::vector<Group> cluster(const Codec& codec, const Points& points, size_t k) {
-    Assigner assigner(codec);
-    faiss::Level1Quantizer trainer(&assigner, k);
-    trainer.cp.niter = 5;
-    trainer.cp.spherical = codec.inner_product;
-    trainer.cp.min_points_per_centroid = 1;
-    trainer.cp.max_points_per_centroid = 64;
-    trainer.cp.check_input_data_for_NaNs = false;
-    trainer.train_q1(points.size(), points.data.data(), false, assigner.metric_type);
-
-    std::vector<idx_t> labels(points.size());
-    assigner.assign(idx_t(points.size()), points.data.data(), labels.data());
-    std::vector<Group> groups(k);
-    for (size_t i = 0; i < labels.size(); i++) {
-        groups[size_t(labels[i])].push_back(uint32_t(i));
+    constexpr int kSteps = 6;
+    Clusters clusters(points, k, codec.inner_product, points.size());
+    for (int step = 0; step < kSteps; step++) {
+        clusters.adopt(nearest_centroids(points, clusters.view(clusters.centroids())), 1);
     }
-    return groups;
+    return clusters.groups();
 }
 
 } // namespace faiss_tq

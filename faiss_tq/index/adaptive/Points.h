@@ -5,14 +5,14 @@
 #include <vector>
 
 #include <faiss_tq/codec/Codec.h>
-#include <faiss_tq/scan/CodeList.h>
+#include <faiss_tq/store/RowStore.h>
 
 namespace faiss_tq {
 
 /// Rotated vectors, end to end.
 struct Points {
     size_t width;
-    std::vector<float> data;
+    AlignedVector<float> data;
 
     Points(size_t width_in, size_t n) : width(width_in), data(n * width) {}
     explicit Points(const Codec& codec, size_t n = 0) : Points(codec.layout.padded_d, n) {}
@@ -37,8 +37,8 @@ using Group = std::vector<uint32_t>;
 /// The numbers below n.
 Group up_to(size_t n);
 
-/// The offsets of the codes of which an exact copy is held.
-Group held_entries(const CodeList& list);
+/// The vectors of some rows.
+Points read(const RowStore& store, const std::vector<Slot>& slots);
 
 Points pick(const Points& points, const Group& group);
 
@@ -49,7 +49,7 @@ std::vector<float> mean_of(const Points& points, const Group& group);
 /// The mean squared residual that a group would be encoded with, from a sample of it.
 float spread_of(const Codec& codec, const Points& points, const Group& group, const float* anchor);
 
-/// Splits points into k groups by FAISS's k-means; some may be empty. k is at most their number.
+/// Splits points into k groups by k-means; some may be empty. k is at most their number.
 std::vector<Group> cluster(const Codec& codec, const Points& points, size_t k);
 
 } // namespace faiss_tq

@@ -15,7 +15,7 @@ class Planner {
           lists_(census.lists),
           taken_(lists_.size()),
           live_(lists_.size()),
-          reads_left_(policy.reads_per_change * census.changes) {
+          reads_left_((policy.reads_per_change + census.spill - 1) * census.changes) {
         for (const ListCounts& list : lists_) {
             total_ += float(list.size);
         }
@@ -69,9 +69,9 @@ class Planner {
         return chosen;
     }
 
-    size_t take(size_t list_no) {
+    size_t take(size_t list_no, bool rewritten = false) {
         taken_[list_no] = true;
-        reads_left_ -= std::min(reads_left_, lists_[list_no].size);
+        reads_left_ -= std::min(reads_left_, lists_[list_no].size * (rewritten ? census_.spill : 1));
         return list_no;
     }
 
@@ -88,7 +88,7 @@ class Planner {
             const bool goes =
                     crowded() || (list.ever_filled && (list.size == 0 || (idle && !small_index)));
             if (goes && live_ > 1 && reads_left_ > reserve) {
-                plan_.drops.push_back(take(list_no));
+                plan_.drops.push_back(take(list_no, true));
                 live_--;
             } else {
                 idle_ += idle;
@@ -114,8 +114,9 @@ class Planner {
         };
         for (const size_t list_no : by_need(changes_if_stale)) {
             if (reads_left_ > 0) {
-                plan_.fits.push_back({take(list_no), parts_for(lists_[list_no])});
-                live_ += plan_.fits.back().parts - 1;
+                const size_t parts = parts_for(lists_[list_no]);
+ plan_.fits.push_back({take(list_no, parts > 1), parts});
+                live_ += parts - 1;
             }
         }
     }

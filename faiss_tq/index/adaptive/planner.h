@@ -39,6 +39,8 @@ struct Policy {
     /// The share of a list that must be new before its centroid is fitted again, or it splits.
     /// The inverse is about how often each vector is read.
     float stale = 0.4f;
+    /// The same before its centroid takes a step towards them.
+    float follow = 0.06f;
     /// The share of a list that must seem misplaced before its vectors choose their lists again.
     float untidy = 0.1f;
     /// The vectors that one upkeep may read for each change since the last, which bounds its cost.
@@ -50,8 +52,8 @@ struct Policy {
     size_t smallest_new = 24, largest_new = 96;
     /// What such a list must take off their squared residuals. k-means gains less on mere noise.
     float new_gain = 0.2f;
-    /// What a new anchor must take off a list's squared residuals. It makes migrants of all its
-    /// entries, which cost memory and some time to score.
+    /// What a new anchor must take off a list's squared residuals. All of the list's postings
+    /// are then made again, and the old anchor stays for its rows.
     float anchor_gain = 0.05f;
 };
 
@@ -59,13 +61,14 @@ struct ListCounts {
     size_t size = 0;
     bool ever_filled = true;
     float inflow = 0;                  ///< its share of recent arrivals
-    size_t changes = 0, misplaced = 0; ///< as in CellState
+    size_t changes = 0, misplaced = 0; ///< as in ListState
 };
 
 struct Census {
     std::vector<ListCounts> lists;
     size_t target = 1;  ///< the number of lists to aim at
     size_t changes = 0; ///< since the last upkeep
+    size_t spill = 1;   ///< a list that is rewritten has so many postings for each vector
     size_t waiting = 0; ///< held vectors, if they are to get lists now
 };
 

@@ -2,10 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
 #include <utility>
 
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/ivf/spill.h>
 #include <faiss_tq/index/parallel.h>
 #include <faiss_tq/kernels/dispatch.h>
 
@@ -13,53 +13,11 @@ namespace faiss_tq {
 
 namespace {
 
-// With a residual this many times its cell's usual one, a vector may belong far away.
-constexpr float kStray = 2;
-// A smaller list does not repay a router over its neighbours.
-constexpr size_t kFewestForNeighbours = 32;
-// One vector in so many shows which cells border on its own.
-constexpr size_t kBorderSample = 8;
-
-// Some of a draft's cells, and a router over their centres.
-class Choice {
- public:
-    Choice(const Draft& draft, std::vector<uint32_t> cells)
-        : cells_(std::move(cells)),
-          centres_(pick(draft.centres, cells_)),
-          router_(
-                  {&active_kernel(), centres_.width, draft.partition.codec.inner_product,
-                   cells_.size(), centres_[0]}) {}
-
-    size_t size() const {
-        return cells_.size();
-    }
-
-    /// The k nearest cells of each of n points.
-    std::vector<uint32_t> nearest(size_t n, const float* points, size_t k) const {
-        std::vector<int64_t> found(n * k);
-        router_.nearest(n, points, k, found.data());
-        std::vector<uint32_t> chosen(found.size());
-        std::transform(found.begin(), found.end(), chosen.begin(), [&](int64_t i) {
-            return cells_[size_t(i)];
-        });
-        return chosen;
-    }
-
-    std::vector<uint32_t> nearest(const Points& points, size_t k = 1) const {
-        return nearest(points.size(), points.data.data(), k);
-    }
-
- private:
-    std::vector<uint32_t> cells_;
-    Points centres_;
-    Router router_;
-};
-
-// The cell behind each list afterwards. The last cell fills each gap, so few lists are renumbered.
-std::vector<uint32_t> surviving_cells(const Draft& draft) {
-    std::vector<uint32_t> order = up_to(draft.cells.size());
+// The list behind each number afterwards. The last list fills each gap, so few are renumbered.
+std::vector<uint32_t> surviving_lists(const Draft& draft) {
+    std::vector<uint32_t> order = up_to(draft.lists.size());
     for (size_t i = order.size(); i-- > 0;) {
-        if (draft.cells[i].dropped) {
+        if (draft.lists[i].dropped) {
             order[i] = order.back();
             order.pop_back();
         }
@@ -67,219 +25,183 @@ std::vector<uint32_t> surviving_cells(const Draft& draft) {
     return order;
 }
 
-/// A cell, and about how many of its vectors now have a nearer centre.
-using Loss = std::pair<uint32_t, float>;
+void draw_centroids(const Draft& draft, Reshape& reshape) {
+    const IndexIVFTQ& index = draft.partition.index;
+    const auto d = size_t(index.d);
+    std::vector<uint32_t> sources = reshape.moves.order;
+    for (uint32_t& source : sources) {
+        source = draft.lists[source].centroid.empty() ? source : kNone;
+    }
+    if (sources == up_to(index.nlist)) {
+        return;
+    }
+    reshape.centroids.resize(sources.size() * d);
+    for (size_t i = 0; i < sources.size(); i++) {
+        if (sources[i] == kNone) {
+            index.codec->rotation.invert(draft.centroid(reshape.moves.order[i]), &reshape.centroids[i * d]);
+        } else {
+            index.quantizer->reconstruct(sources[i], &reshape.centroids[i * d]);
+        }
+    }
+    reshape.rotated = std::make_shared<Centroids>(*draft.before, *index.codec, reshape.centroids.data(), sources);
+}
+
+// Each once, in an order that does not depend on the slots.
+std::vector<uint32_t> vectors_to_place(const Draft& draft, const std::vector<Slot>& held) {
+    std::vector<uint32_t> slots;
+    std::vector<bool> taken(draft.store.ids().end());
+    auto take = [&](const std::vector<Slot>& more) {
+        for (const Slot slot : more) {
+            if (!taken[slot]) {
+                taken[slot] = true;
+                slots.push_back(uint32_t(slot));
+            }
+        }
+    };
+    for (size_t list_no = 0; list_no < draft.store.lists().size(); list_no++) {
+        const Draft::List& list = draft.lists[list_no];
+        if (const bool rewritten = list.anchor || list.dropped; rewritten || list.reviewed) {
+            take(draft.store.slots_in(list_no, !rewritten));
+        }
+    }
+    take(held);
+    return slots;
+}
 
 class Reassigner {
  public:
-    explicit Reassigner(const Draft& draft)
+    Reassigner(const Draft& draft, int spill, const std::vector<Slot>& released, Reshape& reshape)
         : draft_(draft),
+          store_(draft.store),
           codec_(draft.partition.codec),
-          lists_(*draft.partition.own_lists()),
-          all_(draft, surviving_cells(draft)) {}
-
-    // Most vectors belong at most in a neighbouring cell, and one tile of centres holds those.
-    void place_all(size_t list_no, Departures& leaving, std::vector<Loss>& losses) const {
-        const Points points = draft_.read(list_no, up_to(lists_.lists[list_no].size()));
-        std::optional<Choice> local;
-        if (points.size() >= kFewestForNeighbours && all_.size() > kTileCentres) {
-            local.emplace(draft_, neighbours(list_no, points));
-        }
-        std::vector<uint32_t> best = (local ? *local : all_).nearest(points);
-        Group far;
-        for (uint32_t offset = 0; local && offset < points.size(); offset++) {
-            const CodeScalars scalars = lists_.lists[list_no].scalars(offset);
-            if (scalars.held() ||
-                scalars.norm * scalars.norm > kStray * draft_.cells[best[offset]].state.spread) {
-                far.push_back(offset);
-            }
-        }
-        const std::vector<uint32_t> found = all_.nearest(pick(points, far));
-        for (size_t i = 0; i < far.size(); i++) {
-            best[far[i]] = found[i];
-        }
-        for (size_t offset = 0; offset < points.size(); offset++) {
-            place(Place::at(list_no, offset), points[offset], best[offset], leaving);
-        }
-        note_losses(local ? *local : all_, points, best, losses);
+          after_(reshape.rotated ? *reshape.rotated : *draft.before),
+          spill_(spill),
+          released_(released),
+          moves_(reshape.moves),
+          borders_(moves_.slots.size(), kNone) {
+        moves_.placements = {codec_.layout, moves_.slots.size(), store_.width()};
+        moves_.released.assign(released.begin(), released.end());
+        moves_.rows.resize(released.size() * store_.layout.size);
     }
 
-    void place_held(size_t list_no, Departures& leaving, std::vector<Loss>& losses) const {
-        const Group held = held_entries(lists_.lists[list_no]);
-        const Points points = draft_.read(list_no, held);
-        const std::vector<uint32_t> best = all_.nearest(points);
-        for (size_t i = 0; i < held.size(); i++) {
-            place(Place::at(list_no, held[i]), points[i], best[i], leaving);
-            if (best[i] != list_no) {
-                losses.emplace_back(list_no, 1);
-            }
+    void place(size_t first, size_t count) {
+        Points points(codec_, count);
+        for (size_t i = 0; i < count; i++) {
+            prefetch(store_.row(moves_.slots[first + i]), store_.layout.size);
         }
-        note_losses(all_, points, best, losses);
+        for (size_t i = 0; i < count; i++) {
+            store_.read(moves_.slots[first + i], points[i]);
+        }
+        const RankingBatch nearest;
+        const Depth depth = Spiller::depth(draft_.partition, moves_.order.size(), spill_);
+        after_.rank(count, points[0], depth, {}, nearest.data());
+        Spiller spiller(codec_, after_);
+        for (size_t i = 0; i < count; i++) {
+            uint32_t* lists = &moves_.placements.lists[(first + i) * store_.width()];
+            spiller.choose(points[i], nearest[i].reaches(0) ? nearest[i][0].list_no : 0, nearest[i], spill_, lists);
+            for (size_t j = 0; j < store_.width() && lists[j] != kNone; j++) {
+                lists[j] = moves_.order[lists[j]];
+            }
+            if (nearest[i].reaches(1)) {
+                borders_[first + i] = moves_.order[nearest[i][1].list_no];
+            }
+            write(first + i, points[i]);
+        }
+    }
+
+    /// The list of a vector's second nearest centroid, or kNone.
+    uint32_t border(size_t i) const {
+        return borders_[i];
     }
 
  private:
-    // Under L2, a centre cannot win a point from the nearest one if it lies over twice as far from
-    // that as the point does. Leaving those out keeps a router's bytes fine within a tight group.
-    std::vector<uint32_t> neighbours(size_t list_no, const Points& points) const {
-        std::vector<uint32_t> cells = all_.nearest(1, (*draft_.before)[list_no], kTileCentres);
-        if (codec_.inner_product) {
-            return cells;
+    // Makes the postings that its lists lack, and its row if that is due.
+    void write(size_t i, const float* point) const {
+        const uint32_t slot = moves_.slots[i];
+        const size_t width = store_.width();
+        uint32_t old[kMaxSpill];
+        for (size_t j = 0; j < width; j++) {
+            old[j] = store_.list_of(slot, j);
         }
-        auto gap = [&, middle = draft_.centres[cells[0]]](const float* point) {
-            return active_kernel().distance(point, middle, points.width);
-        };
-        float widest = 0;
-        for (size_t i = 0; i < points.size(); i++) {
-            widest = std::max(widest, gap(points[i]));
-        }
-        auto is_far = [&](uint32_t cell) { return gap(draft_.centres[cell]) > 4 * widest; };
-        cells.erase(std::remove_if(cells.begin(), cells.end(), is_far), cells.end());
-        return cells;
-    }
-
-    // A centre that moves by a share of the way to a neighbour wins about that share of the
-    // vectors along their border. There are about as many of those on the far side as on its own.
-    void note_losses(
-            const Choice& choice,
-            const Points& points,
-            const std::vector<uint32_t>& best,
-            std::vector<Loss>& losses) const {
-        Group sample;
-        for (uint32_t i = 0; choice.size() > 1 && i < points.size(); i += kBorderSample) {
-            if (draft_.cells[best[i]].shift > 0) {
-                sample.push_back(i);
+        const uint32_t* lists = &moves_.placements.lists[i * width];
+        for (size_t j = 0; j < width && lists[j] != kNone; j++) {
+            if (draft_.lists[lists[j]].anchor || std::find(old, old + width, lists[j]) == old + width) {
+                post(codec_, point, draft_.anchor(lists[j]), moves_.placements, i * width + j);
             }
         }
-        const std::vector<uint32_t> pairs = choice.nearest(pick(points, sample), 2);
-        for (size_t i = 0; i < sample.size(); i++) {
-            const uint32_t own = best[sample[i]], other = pairs[2 * i + (pairs[2 * i] == own)];
-            const float apart = std::sqrt(
-                    active_kernel().distance(
-                            draft_.centres[own], draft_.centres[other], points.width));
-            const float shift = draft_.cells[own].shift;
-            losses.emplace_back(other, kBorderSample * (shift < apart ? shift / apart : 1));
-        }
-    }
-
-    void place(Place from, const float* point, uint32_t cell, Departures& leaving) const {
-        const CodeLayout& layout = codec_.layout;
-        const CodeList& list = lists_.lists[from.list_no];
-        const SharedAnchor& listed = lists_.cells[from.list_no].anchor;
-        const SharedAnchor& anchor = draft_.cells[cell].state.anchor;
-        const bool held = list.scalars(from.offset).held();
-        const bool released = held && draft_.release;
-        if (cell == from.list_no && anchor.point() == listed.point() && !released) {
-            return;
-        }
-        auto grow = [](std::vector<uint8_t>& bytes, size_t more) {
-            bytes.resize(bytes.size() + more);
-            return &bytes[bytes.size() - more];
-        };
-        leaving.offsets.push_back(from.offset);
-        leaving.targets.push_back(cell);
-        SharedAnchor& first = leaving.anchors.emplace_back();
-        uint8_t* row = grow(leaving.rows, layout.code_size);
-        uint8_t* signs = grow(leaving.signs, layout.of_signs().code_size);
-        if (held) {
-            codec_.encode(
-                    point, anchor.point(),
-                    released ? scaling_of(draft_.partition.index) : Scaling::held, row);
-            return;
-        }
-        const SharedAnchor* own = list.get_as_made(from.offset, row);
-        if (const SharedAnchor& made_with = own ? *own : listed;
-            !made_with.equals(anchor, layout.padded_d)) {
-            first = made_with;
-            layout.get_signs(row, signs);
-            uint8_t as_guest[kMaxDimension / 8 + sizeof(CodeScalars)];
-            codec_.encode_signs(point, anchor.point(), as_guest);
-            layout.set_signs(row, as_guest);
+        const auto found = std::lower_bound(released_.begin(), released_.end(), slot);
+        if (found != released_.end() && *found == slot) {
+            uint8_t* row = &moves_.rows[size_t(found - released_.begin()) * store_.layout.size];
+            store_.layout.encode(point, draft_.anchor(lists[0]), scaling_of(draft_.partition.index), row);
         }
     }
 
     const Draft& draft_;
+    const RowStore& store_;
     const Codec& codec_;
-    const TQInvertedLists& lists_;
-    const Choice all_;
+    const Centroids& after_;
+    const int spill_;
+    const std::vector<Slot>& released_; ///< ascending
+    Regrouping& moves_;
+    std::vector<uint32_t> borders_;
 };
 
-std::vector<Departures> find_departures(Draft& draft) {
-    const size_t nlist = draft.partition.index.nlist;
-    std::vector<Departures> departures(nlist);
-    auto is_sorted = [](const Draft::Cell& cell) { return cell.sorted; };
-    if (!draft.places_held && std::none_of(draft.cells.begin(), draft.cells.end(), is_sorted)) {
-        return departures;
-    }
-    std::vector<std::vector<Loss>> losses(nlist);
-    const Reassigner reassigner(draft);
-    parallel_slices(nlist, 4, [&](size_t first, size_t count) {
-        for (size_t list_no = first; list_no < first + count; list_no++) {
-            if (draft.cells[list_no].sorted) {
-                reassigner.place_all(list_no, departures[list_no], losses[list_no]);
-            } else if (draft.places_held) {
-                reassigner.place_held(list_no, departures[list_no], losses[list_no]);
+// Counts what the moves mean for later upkeeps.
+void count_moves(Draft& draft, const Reassigner& reassigner, Reshape& reshape) {
+    const RowStore& store = draft.store;
+    const Regrouping& moves = reshape.moves;
+    std::vector<float> losses(draft.lists.size());
+    for (size_t i = 0; i < moves.slots.size(); i++) {
+        const uint32_t* lists = &moves.placements.lists[i * store.width()];
+        for (size_t j = 1; j < store.width(); j++) {
+            if ((lists[j] == kNone) != (store.list_of(moves.slots[i], j) == kNone)) {
+                reshape.respilled++;
+                break;
             }
         }
-    });
-    // A cell that was fitted in this upkeep has counted on most of the vectors that come to it.
-    for (size_t list_no = 0; list_no < nlist; list_no++) {
-        for (const uint32_t target : departures[list_no].targets) {
-            Draft::Cell& cell = draft.cells[target];
-            cell.state.changes +=
-                    target != list_no && target < nlist && !(cell.sorted && cell.shift > 0);
-        }
-        for (const auto& [cell, vectors] : losses[list_no]) {
-            draft.cells[cell].state.misplaced += uint32_t(std::lround(vectors));
-        }
-    }
-    for (size_t cell = 0; cell < draft.cells.size(); cell++) {
-        if (cell >= nlist || draft.cells[cell].sorted) {
-            draft.cells[cell].state.misplaced = 0;
+        // A list that was fitted in this upkeep has counted on most of the vectors that come to it.
+        Draft::List& home = draft.lists[lists[0]];
+        const bool fitted = lists[0] >= store.lists().size() || (home.reviewed && home.shift > 0);
+        home.state.changes += !fitted && lists[0] != store.list_of(moves.slots[i], 0);
+        home.state.ever_filled = true;
+        // A centroid that moves by a share of the way to a neighbour wins about that share of the
+        // vectors along their border. There are about as many of those on the far side as on its own.
+        if (const uint32_t other = reassigner.border(i); other != kNone && fitted) {
+            const float apart = std::sqrt(active_kernel().distance(
+                    draft.centroid(lists[0]), draft.centroid(other), store.codec->layout.padded_d));
+            losses[other] += home.shift < apart ? home.shift / apart : 1;
         }
     }
-    return departures;
-}
-
-// Empty if they stay as they are.
-std::vector<float> new_centroids(const Draft& draft, const std::vector<uint32_t>& order) {
-    const IndexIVFTQ& index = draft.partition.index;
-    const auto d = size_t(index.d);
-    auto moved = [&](size_t cell) { return cell >= index.nlist || draft.cells[cell].shift > 0; };
-    if (order.size() == draft.cells.size() && std::none_of(order.begin(), order.end(), moved)) {
-        return {};
+    for (size_t list_no = 0; list_no < draft.lists.size(); list_no++) {
+        Draft::List& list = draft.lists[list_no];
+        const bool settled = list.reviewed || list.anchor;
+        list.state.misplaced = settled ? 0 : list.state.misplaced + uint32_t(std::lround(losses[list_no]));
     }
-    std::vector<float> centroids(order.size() * d);
-    for (size_t i = 0; i < order.size(); i++) {
-        if (moved(order[i])) {
-            index.codec->rotation.invert(draft.centres[order[i]], &centroids[i * d]);
-        } else {
-            index.quantizer->reconstruct(order[i], &centroids[i * d]);
-        }
-    }
-    return centroids;
 }
 
 } // namespace
 
-Reshape reassign(Draft draft) {
-    const std::vector<CellState>& present = draft.partition.cells();
-    const std::vector<uint32_t> order = surviving_cells(draft);
+Reshape reassign(Draft draft, int spill, const std::vector<Slot>& held, std::vector<Slot> released) {
     Reshape reshape;
-    reshape.opened = draft.cells.size() - present.size();
-    reshape.departures = find_departures(draft);
-    reshape.order.assign(order.begin(), order.end());
-    reshape.centroids = new_centroids(draft, order);
-    for (size_t list_no = 0; list_no < present.size(); list_no++) {
-        if (const Draft::Cell& cell = draft.cells[list_no];
-            cell.split || cell.dropped ||
-            cell.state.anchor.point() != present[list_no].anchor.point()) {
-            reshape.vacated.push_back(list_no);
+    Regrouping& moves = reshape.moves;
+    moves.order = surviving_lists(draft);
+    draw_centroids(draft, reshape);
+    moves.slots = vectors_to_place(draft, held);
+    std::sort(released.begin(), released.end());
+
+    Reassigner reassigner(draft, spill, released, reshape);
+    parallel_slices(moves.slots.size(), RankingBatch::kSize, [&](size_t first, size_t count) {
+        reassigner.place(first, count);
+    });
+    count_moves(draft, reassigner, reshape);
+    for (uint32_t list_no = 0; list_no < draft.lists.size(); list_no++) {
+        if (std::optional<OwnedAnchor>& anchor = draft.lists[list_no].anchor) {
+            moves.restarted.emplace_back(list_no, std::move(*anchor));
         }
     }
-    for (const uint32_t cell : order) {
-        reshape.cells.push_back(std::move(draft.cells[cell].state));
+    for (const uint32_t list_no : moves.order) {
+        reshape.states.push_back(draft.lists[list_no].state);
     }
-    reshape.release = draft.release;
     return reshape;
 }
 

@@ -4,8 +4,9 @@
 
 namespace faiss_tq {
 
-/// The change that carries a draft out. Each vector that it has read goes to the nearest cell, and
-/// so do the held ones if it releases them. No code but a held vector's is made anew.
-Reshape reassign(Draft draft);
+/// The change that carries a draft out, with so many postings for each vector that it places. Those
+/// are the vectors of the lists that it reviews or rewrites, and the held ones that are given. The
+/// `released` of those are encoded.
+Reshape reassign(Draft draft, int spill, const std::vector<Slot>& held, std::vector<Slot> released);
 
 } // namespace faiss_tq

@@ -2,16 +2,16 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
+#include <new>
 #include <utility>
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/adaptive/reassign.h>
+#include <faiss_tq/index/adaptive/survey.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/freed_memory.h>
-#include <faiss_tq/index/ivf/spill.h>
+#include <faiss_tq/index/ivf/opening.h>
 #include <faiss_tq/index/kmeans/kmeans.h>
-#include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq {
 
@@ -25,90 +25,167 @@ constexpr float kLoosest = 3;
 // Where residuals are nearly as long as their vectors, none can be that large. Then this many times
 // is enough, if the anchor leaves this share of the vector.
 constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
-// The spread of lists that were just fitted to the vectors that now come, so none is a misfit.
-constexpr float kUnmeasured = std::numeric_limits<float>::max();
 // What held vectors may add to the imbalance factor.
 constexpr double kPileUp = 0.15;
 
-// The lists of an IVFauto. With fewer vectors each, their fixed price would outweigh their codes.
-size_t auto_nlist(size_t vectors) {
-    return std::max<size_t>(std::min(size_t(4 * std::sqrt(double(vectors))), vectors / 64), 1);
-}
+// The most changes that one step answers for, which bounds its time.
+constexpr size_t kLongestInterval = 2048;
 
-void replace_lists(Partition& partition, std::vector<float> centroids) {
-    const CodeLayout& layout = partition.codec.layout;
+void fit_centroids(Partition& partition, size_t nlist, size_t n, const float* x) {
+    faiss::ClusteringParameters cp;
+    cp.max_points_per_centroid = 128; // more gain little, and k-means holds a copy of them
     Replacement empty;
-    empty.nlist = centroids.size() / layout.d;
-    empty.centroids = std::move(centroids);
-    empty.contents = std::make_unique<TQInvertedLists>(*empty.nlist, layout, partition.spill());
+    empty.nlist = nlist;
+    empty.centroids = fast_kmeans(cp, partition.codec, nlist, n, x);
+    empty.contents = std::make_unique<TQInvertedLists>(nlist, partition.codec.layout);
+    empty.states.emplace();
     partition.commit(std::move(empty));
 }
 
-// Changes between two chances of an upkeep, all of which may land in one list. A quarter of the
-// room for copies at most, so that all of an interval's arrivals can be held.
+// Changes between two upkeeps, all of which may land in one list. A quarter of the room for copies
+// at most, so that all of an interval's arrivals can be held.
 size_t interval(const Partition& partition) {
-    return std::clamp<size_t>(
-            size_t(partition.index.ntotal) / 12, 256, held_capacity(partition.codec.layout) / 4);
+    const size_t longest = std::min(held_capacity(partition.codec.layout) / 4, kLongestInterval);
+    return std::clamp<size_t>(size_t(partition.index.ntotal) / 12, 256, longest);
 }
 
 // Inflows are a moving average over about the last tenth of the index.
-std::vector<CellState> with_arrivals_counted(std::vector<CellState> cells, size_t ntotal) {
+std::vector<ListState> with_arrivals_counted(std::vector<ListState> states, size_t ntotal) {
     float arrivals = 0;
-    for (const CellState& cell : cells) {
-        arrivals += float(cell.arrivals);
+    for (const ListState& state : states) {
+        arrivals += float(state.arrivals);
     }
     const float pace = 1 / std::max({arrivals, float(ntotal) / 10, 1.0f});
     const float kept = std::max(0.0f, 1 - pace * arrivals);
-    for (CellState& cell : cells) {
-        cell.inflow = kept * cell.inflow + pace * float(std::exchange(cell.arrivals, 0));
+    for (ListState& state : states) {
+        state.inflow = kept * state.inflow + pace * float(std::exchange(state.arrivals, 0));
     }
-    return cells;
+    return states;
 }
 
-Census census_of(const Partition& partition, const std::vector<CellState>& cells) {
+Census census_of(const Partition& partition, const std::vector<ListState>& states, size_t changes) {
     Census census;
-    for (size_t list_no = 0; list_no < cells.size(); list_no++) {
-        const CellState& cell = cells[list_no];
-        const size_t size = partition.own_lists()->lists[list_no].size();
+    for (size_t list_no = 0; list_no < states.size(); list_no++) {
+        const ListState& state = states[list_no];
         census.lists.push_back(
-                {size, size + cell.peak > 0, cell.inflow, cell.changes, cell.misplaced});
+                {partition.list_size(list_no), state.ever_filled, state.inflow, state.changes, state.misplaced});
     }
     census.target = target_nlist(partition);
-    census.changes = std::min(partition.tally().changes, held_capacity(partition.codec.layout));
+    census.changes = changes;
+    census.spill = size_t(partition.spill());
     return census;
 }
 
-// Whether the held vectors that crowd into a few lists make scans much longer.
-bool held_pile_up(const Partition& partition) {
-    const double usual = double(partition.index.ntotal) / double(partition.index.nlist);
-    double excess = 0;
-    for (const CodeList& list : partition.own_lists()->lists) {
-        if (const auto size = double(list.size()); size > 2 * usual) {
-            const double settled = size - double(held_entries(list).size());
-            excess += size * size - settled * settled;
+// The held vectors that one step deals with, oldest first.
+struct HeldTurn {
+    /// Those that are encoded now: all once they fill their room, and from then on those that have
+    /// waited for a good share of the index to come.
+    std::vector<Slot> due;
+    /// Those that get lists of their own first, if some are due or they pile up.
+    std::vector<Slot> misfits;
+
+    explicit HeldTurn(const Partition& partition) {
+        const RowStore& store = *partition.rows();
+        const Tally& tally = partition.tally();
+        const size_t capacity = held_capacity(partition.codec.layout), room = capacity - capacity / 4;
+        if (tally.holds_all_exactly && store.held().size() <= room) {
+            return;
+        }
+        std::vector<std::pair<uint64_t, Slot>> by_age;
+        for (const auto& [slot, copy] : store.held()) {
+            by_age.emplace_back(copy.serial, slot);
+        }
+        std::sort(by_age.begin(), by_age.end());
+        const size_t wait = std::min(std::max<size_t>(1024, size_t(partition.index.ntotal) / 3), room - interval(partition));
+        for (const auto& [serial, slot] : by_age) {
+            if (tally.holds_all_exactly || (serial + wait < tally.arrivals && due.size() < 2 * kLongestInterval)) {
+                due.push_back(slot);
+            }
+        }
+        const bool waiting = !tally.holds_all_exactly && (!due.empty() || pile_up(partition));
+        for (size_t i = 0; waiting && i < by_age.size() && misfits.size() < 4 * kLongestInterval; i++) {
+            const Slot slot = by_age[i].second;
+            const float* point = store.held_copy(slot);
+            if (is_misfit(partition, store.list_of(slot, 0), point, store.residual_at_home(slot, point))) {
+                misfits.push_back(slot);
+            }
         }
     }
-    return excess > kPileUp * usual * double(partition.index.ntotal);
+
+    // Whether the held vectors that crowd into a few lists make scans much longer.
+    static bool pile_up(const Partition& partition) {
+        std::vector<double> held(partition.index.nlist);
+        for (const auto& copy : partition.rows()->held()) {
+            held[partition.home_of(copy.first)]++;
+        }
+        const double usual = double(partition.index.ntotal) / double(held.size());
+        double excess = 0;
+        for (size_t list_no = 0; list_no < held.size(); list_no++) {
+            const auto size = double(partition.list_size(list_no)), settled = size - held[list_no];
+            excess += size > 2 * usual ? size * size - settled * settled : 0;
+        }
+        return excess > kPileUp * usual * double(partition.index.ntotal);
+    }
+};
+
+// The partition is always being trained, so its baseline is its present fit.
+void measure_baseline(const Partition& partition, const std::vector<ListState>& states, Drift& drift) {
+    double spread = 0, measured = 0;
+    for (size_t list_no = 0; list_no < states.size(); list_no++) {
+        const auto size = double(partition.list_size(list_no));
+        spread += double(states[list_no].spread) * size;
+        measured += states[list_no].spread > 0 ? size : 0;
+    }
+    if (2 * measured > double(partition.index.ntotal)) {
+        drift.baseline = spread / measured;
+        drift.baseline_count = Drift::kWindow;
+    }
 }
 
-void run_upkeep(Partition& partition, bool release) {
-    std::vector<CellState> cells =
-            with_arrivals_counted(partition.cells(), size_t(partition.index.ntotal));
-    Census census = census_of(partition, cells);
-    if (!partition.tally().holds_all_exactly && (release || held_pile_up(partition))) {
-        census.waiting = partition.held().size();
+// With another spill, all vectors are misplaced, and get their postings as their lists are tidied.
+int reconsider_shape(const Partition& partition, size_t changes, Tally& tally, std::vector<ListState>& states) {
+    const int present = partition.spill();
+    if (!tally.chooses_nlist || partition.stored() == 0) {
+        return present;
     }
+    survey_index(partition, changes, tally.shape);
+    const int spill = tally.shape.choose(partition.stored(), states.size(), present, !tally.chooses_spill);
+    for (size_t list_no = 0; spill != present && list_no < states.size(); list_no++) {
+        states[list_no].misplaced = uint32_t(partition.list_size(list_no));
+    }
+    return spill;
+}
+
+void run_upkeep(Partition& partition, size_t changes) {
     const Policy policy;
-    partition.commit(
-            reassign({partition, std::move(cells), plan_upkeep(census, policy), policy, release}));
-    try {
-        census.lists = census_of(partition, partition.cells()).lists;
-        if (const Plan plan = plan_tidying(census, policy); !plan.tidies.empty()) {
-            partition.commit(reassign({partition, partition.cells(), plan, policy, false}));
-        }
-        restore_guests(partition);
-    } catch (const std::bad_alloc&) {
-        // Entries have moved, and the caller must hear of that. The next upkeep tries again.
+    Tally tally = partition.tally();
+    tally.changes -= changes;
+    std::vector<ListState> states = with_arrivals_counted(partition.states(), size_t(partition.index.ntotal));
+    const int spill = reconsider_shape(partition, changes, tally, states);
+    const HeldTurn turn(partition);
+    Census census = census_of(partition, states, changes);
+    census.waiting = turn.misfits.size();
+
+    Draft draft(partition, states, plan_upkeep(census, policy), policy, turn.misfits);
+    std::vector<Slot> held = turn.due;
+    if (draft.lists.size() > states.size() && !turn.misfits.empty()) {
+        held.insert(held.end(), turn.misfits.begin(), turn.misfits.end());
+        tally.drift.recent_count = 0; // the recent misfits fit now
+    }
+    Reshape reshape = reassign(std::move(draft), spill, held, turn.due);
+    tally.holds_all_exactly &= turn.due.empty();
+    reshape.tally = tally;
+    reshape.spill = spill;
+    partition.commit(std::move(reshape));
+
+    census.lists = census_of(partition, partition.states(), changes).lists;
+    if (const Plan plan = plan_tidying(census, policy); !plan.tidies.empty()) {
+        partition.commit(reassign({partition, partition.states(), plan, policy, {}}, spill, {}, {}));
+    }
+    measure_baseline(partition, partition.states(), tally.drift);
+    partition.commit(tally);
+    if (turn.due.size() > 2 * kLongestInterval) {
+        return_freed_memory(turn.due.size() * partition.codec.layout.padded_d * sizeof(float));
     }
 }
 
@@ -117,75 +194,42 @@ void run_upkeep(Partition& partition, bool release) {
 size_t target_nlist(const Partition& partition) {
     const IndexIVFTQ& index = partition.index;
     if (partition.tally().chooses_nlist) {
-        return auto_nlist(size_t(index.ntotal));
+        return partition.tally().shape.nlist_for(size_t(index.ntotal));
     }
     const auto root = size_t(std::sqrt(double(index.ntotal)));
     return index.adaptive ? std::max(partition.tally().base_nlist, root) : index.nlist;
 }
 
-std::vector<CellState> cells_at_centroids(const Partition& partition) {
-    const auto current = partition.all_centroids();
-    std::vector<CellState> cells(partition.index.nlist);
-    for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
-        const CodeList& list = partition.own_lists()->lists[list_no];
-        CellState& cell = cells[list_no];
-        cell.anchor =
-                SharedAnchor((*current)[list_no], active_kernel(), partition.codec.layout.padded_d);
-        for (size_t offset = 0; offset < list.size(); offset++) {
-            const float norm = list.scalars(offset).norm;
-            cell.spread += norm * norm / float(list.size());
-        }
-    }
-    return cells;
-}
-
-void open_cells(Partition& partition) {
-    if (!partition.index.adaptive || !partition.cells().empty()) {
-        return;
-    }
-    if (!partition.has_centroids()) {
-        replace_lists(partition, std::vector<float>(partition.codec.layout.d));
-    }
-    Replacement opened;
-    opened.cells = cells_at_centroids(partition);
-    opened.tally.emplace(partition.tally()).holds_all_exactly = partition.index.nlist == 1;
-    partition.commit(std::move(opened));
-}
-
-bool found_lists(Partition& partition, size_t n, const float* x) {
+bool create_lists(Partition& partition, size_t n, const float* x) {
     // Fewer are held exactly, and upkeep then draws their lists at no cost in precision.
     if (!partition.tally().chooses_nlist || partition.index.ntotal > 0 ||
         n < held_capacity(partition.codec.layout) / 4) {
         return false;
     }
-    faiss::ClusteringParameters cp;
-    cp.max_points_per_centroid = 128; // more gain little, and k-means holds a copy of them
-    replace_lists(partition, fast_kmeans(cp, partition.codec, auto_nlist(n), n, x));
-    return_freed_memory(n * partition.codec.layout.d * sizeof(float));
-    Replacement opened;
-    opened.cells = cells_at_centroids(partition);
-    for (CellState& cell : *opened.cells) {
-        cell.spread = kUnmeasured;
+    fit_centroids(partition, Shape().nlist_for(n), n, x);
+    Replacement shaped;
+    Tally& tally = shaped.tally.emplace(partition.tally());
+    tally.shape = survey_vectors(partition, n, x);
+    shaped.spill = tally.shape.choose(n, partition.index.nlist, partition.spill(), !tally.chooses_spill);
+    const size_t nlist = tally.shape.nlist_for(n);
+    // The counts were for other lists.
+    if (4 * nlist < 3 * partition.index.nlist) {
+        tally.shape.fade(0);
+        fit_centroids(partition, nlist, n, x);
     }
-    opened.tally.emplace(partition.tally()).holds_all_exactly = false;
-    partition.commit(std::move(opened));
+    partition.commit(std::move(shaped));
+    return_freed_memory(n * partition.codec.layout.d * sizeof(float));
+    open_fitted_rows(partition, n, x);
     return true;
 }
 
-void measure_cells(Partition& partition) {
-    Replacement measured;
-    measured.cells = cells_at_centroids(partition);
-    measured.tally.emplace(partition.tally()).changes = 0;
-    partition.commit(std::move(measured));
-}
-
 bool is_misfit(const Partition& partition, size_t list_no, const float* rotated, float residual) {
-    const std::vector<CellState>& cells = partition.cells();
-    if (cells.empty() || partition.tally().holds_all_exactly) {
-        return !cells.empty();
+    const std::vector<ListState>& states = partition.states();
+    if (states.empty() || partition.tally().holds_all_exactly) {
+        return !states.empty();
     }
     const auto overall = float(partition.tally().drift.baseline);
-    const float spread = cells[list_no].spread;
+    const float spread = states[list_no].spread;
     const bool measured = overall > 0 && spread < kUnmeasured;
     const float usual = measured ? std::clamp(spread, overall, kLoosest * overall) : spread;
     return residual > kMisfit * usual ||
@@ -195,29 +239,17 @@ bool is_misfit(const Partition& partition, size_t list_no, const float* rotated,
 
 size_t rows_until_upkeep(const Partition& partition) {
     const size_t step = interval(partition), most = batch_rows(partition.codec);
-    return partition.cells().empty() ? most
-                                     : std::min(step - partition.tally().changes % step, most);
+    return partition.states().empty() ? most : std::min(step - partition.tally().changes % step, most);
 }
 
-bool run_upkeep_if_due(Partition& partition, bool paced) {
-    const size_t capacity = held_capacity(partition.codec.layout);
-    const size_t step = interval(partition), changes = partition.tally().changes;
-    if (changes < step || partition.cells().empty()) {
-        return false;
+void run_upkeep_if_due(Partition& partition) {
+    try {
+        while (partition.rows() && !partition.states().empty() && partition.tally().changes >= interval(partition)) {
+            run_upkeep(partition, std::min(partition.tally().changes, kLongestInterval));
+        }
+    } catch (const std::bad_alloc&) {
+        // The caller's change is made, and must be reported so.
     }
-    // Misfits get cells when they are about to run out of room, or are a good part of a small
-    // index.
-    const size_t held = partition.held().size();
-    const bool many = held > std::max<size_t>(1024, size_t(partition.index.ntotal) / 3);
-    const bool release =
-            held + capacity / 4 > capacity || (many && !partition.tally().holds_all_exactly);
-    // Each upkeep touches every centroid, so a large index lets some chances pass.
-    const size_t steps = std::clamp<size_t>(size_t(partition.index.ntotal) / (32 * step), 1, 3);
-    if (changes < steps * step && !(release && (!paced || changes % step == 0))) {
-        return false;
-    }
-    run_upkeep(partition, release);
-    return true;
 }
 
 } // namespace faiss_tq

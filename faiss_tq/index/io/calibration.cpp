@@ -6,27 +6,51 @@ namespace faiss_tq::io {
 
 namespace {
 
-template <class Record, class State, class Counts>
-void calibration_fields(Record& record, State& state, Counts& trials) {
+/// Version 2 counted the efforts of another rule, in so many steps.
+constexpr size_t kStepsOfVersion2 = 192;
+
+template <class Record, class State>
+void state_fields(Record& record, State& state) {
     record(state.serial, state.nlist, state.changes, state.credit);
+}
+
+// Calls take(values, n) for each array of a level.
+template <class Level, class Take>
+void for_each_array(Level& level, const Take& take) {
+    for (size_t margin = 0; margin < kMargins.size(); margin++) {
+        take(level.sums[margin].data(), Trials::kSteps);
+        take(level.squares[margin].data(), Trials::kSteps);
+    }
+    take(level.first_pass.data(), Trials::kSteps);
+    take(level.second_pass.data(), kMargins.size());
+}
+
+template <class Record, class Counts>
+void trial_fields(Record& record, Counts& trials) {
     for (auto& level : trials.levels) {
         record(level.weight, level.squared_weights);
-        record.array(level.sums.data(), level.weight > 0 ? Trials::kSteps : 0);
-        record.array(level.squares.data(), level.weight > 0 ? Trials::kSteps : 0);
+        for_each_array(level, [&](auto* values, size_t n) { record.array(values, level.weight > 0 ? n : 0); });
+    }
+}
+
+void skip_trials_of_version_2(RecordReader& record) {
+    for (size_t level = 0; level < Trials::kLevels.size(); level++) {
+        float weights[2], sums[2 * kStepsOfVersion2];
+        record.array(weights, 2);
+        record.array(sums, weights[0] > 0 ? std::size(sums) : 0);
     }
 }
 
 bool is_sound(const Calibration::State& state, const Trials& trials) {
-    auto in_range = [](float sum) { return sum >= 0 && sum <= 4 * Calibration::kMostTrials; };
-    auto level_is_sound = [&](const Trials::Level& level) {
-        return in_range(level.weight) && in_range(level.squared_weights) &&
-               (trials.weight() > 0 ? level.weight >= 1 && level.squared_weights >= 1
-                                    : level.weight == 0) &&
-               std::all_of(level.sums.begin(), level.sums.end(), in_range) &&
-               std::all_of(level.squares.begin(), level.squares.end(), in_range);
-    };
-    return state.changes >= 0 && state.credit >= 0 &&
-           std::all_of(trials.levels.begin(), trials.levels.end(), level_is_sound);
+    bool sound = state.changes >= 0 && state.credit >= 0;
+    for (const Trials::Level& level : trials.levels) {
+        sound &= std::max(level.weight, level.squared_weights) <= 4 * Calibration::kMostTrials &&
+                 (trials.weight() > 0 ? level.weight >= 0.01f && level.squared_weights >= 1e-4f : level.weight == 0);
+        for_each_array(level, [&](const float* values, size_t n) {
+            sound &= std::all_of(values, values + n, [](float sum) { return sum >= 0 && sum < 1e30f; });
+        });
+    }
+    return sound;
 }
 
 } // namespace
@@ -46,7 +70,8 @@ void write_calibration(SectionWriter& out, const Partition& partition) {
     const Trials trials = state.curve ? state.curve->trials : Trials();
     RecordWriter record;
     record(target);
-    calibration_fields(record, state, trials);
+    state_fields(record, state);
+    trial_fields(record, trials);
     if (state.queries) {
         record.array(state.queries->data(), state.queries->size());
     }
@@ -59,7 +84,12 @@ void read_calibration(SectionReader& in, IndexIVFTQ& index) {
     Trials trials;
     RecordReader record = in.record("CALI");
     record(index.recall_target);
-    calibration_fields(record, state, trials);
+    state_fields(record, state);
+    if (in.version() == 2) {
+        skip_trials_of_version_2(record);
+    } else {
+        trial_fields(record, trials);
+    }
     require(is_sound(state, trials), "the calibration is out of range");
     if (const size_t count = record.rows_left(d * sizeof(float)); count > 0) {
         require(count <= Calibration::kMostTrials, "the calibration has too many queries");

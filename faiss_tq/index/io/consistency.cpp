@@ -10,7 +10,6 @@
 #include <faiss/IndexRefine.h>
 #include <faiss/IndexRowwiseMinMax.h>
 
-#include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/index/IndexTQ.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/io/format.h>
@@ -27,39 +26,38 @@ using IdLimit = std::optional<size_t>;
 constexpr size_t kMostLists = std::numeric_limits<int32_t>::max();
 constexpr faiss::idx_t kMostVectors = faiss::idx_t(1) << 56;
 
-void check_ids(const CodeList& list, IdLimit limit) {
-    for (size_t offset = 0; limit && offset < list.size(); offset++) {
-        require(size_t(list.id(offset)) < *limit,
-                "an id lies outside the IDMap or the refine index around it. Add and remove "
-                "through "
-                "the wrapper, not on the index inside.");
-    }
+void check_id(faiss::idx_t id, size_t limit) {
+    require(size_t(id) < limit,
+            "an id lies outside the IDMap or the refine index around it. Add and remove through "
+            "the wrapper, not on the index inside.");
 }
 
-// Rounding may take a rotated vector a little past the longest that `add` accepts.
-bool is_rotated_vector(const Codec& codec, const float* x) {
-    return dot(x, x, codec.layout.padded_d) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm;
+void check_rows(const Partition& partition) {
+    const IndexIVFTQ& index = partition.index;
+    require(partition.has_centroids(), "the index has rows, but not a centroid for each list");
+    // As in FAISS, ntotal also counts vectors that were assigned to list -1.
+    require(partition.stored() <= size_t(index.ntotal), "the lists hold more codes than ntotal");
+    require(partition.rows()->width() >= size_t(partition.tally().chooses_spill ? kAutoSpill : 1) &&
+                    partition.rows()->width() >= size_t(partition.spill()),
+            "the rows have no room for their spill");
 }
 
-// Statistics, such as a cell's spread, only steer upkeep: no value of theirs is worth a failed
-// save.
-void check_adaptation(const IndexIVFTQ& index) {
-    const Partition& partition = Partition::of(index);
-    const TQInvertedLists* lists = partition.own_lists();
-    require(lists != nullptr && index.by_residual && is_plain_flat(*index.quantizer) &&
+// Statistics, such as a list's spread, only steer upkeep: no value of theirs is worth a failed save.
+void check_adaptation(const Partition& partition) {
+    const IndexIVFTQ& index = partition.index;
+    require(partition.has_own_lists() && index.by_residual && is_plain_flat(*index.quantizer) &&
                     index.quantizer->metric_type == index.metric_type,
             "an adaptive index needs its own inverted lists, a flat quantizer and by_residual");
-    // As in FAISS, ntotal also counts vectors that were assigned to list -1.
-    const size_t codes = lists->compute_ntotal();
-    require(codes <= size_t(index.ntotal), "the lists hold more codes than ntotal");
-    require(lists->cells.empty() ? codes == 0 && partition.held().empty()
-                                 : lists->cells.size() == index.nlist && partition.has_centroids(),
-            "an adaptive index does not have one cell and one centroid for each list");
-    require(partition.tally().base_nlist >= 1 && partition.tally().base_nlist <= kMostLists,
+    require(partition.states().empty()
+                    ? partition.stored() == 0 && !partition.rows()
+                    : partition.states().size() == index.nlist && (partition.rows() || !partition.kept_anchors().empty()),
+            "an adaptive index does not have one state and one anchor for each list");
+    const Tally& tally = partition.tally();
+    require(tally.base_nlist >= 1 && tally.base_nlist <= kMostLists,
             "the nlist that was asked for is out of range");
-    for (const auto& copy : partition.held()) {
-        require(is_rotated_vector(*index.codec, copy.second.data()), "a held vector is not finite");
-    }
+    require(tally.shape.lists_per_root >= 0 && tally.shape.lists_per_root <= 64 &&
+                    (!tally.chooses_spill || (tally.chooses_nlist && partition.spill() <= kAutoSpill)),
+            "the shape that it has chosen is out of range");
 }
 
 void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
@@ -74,16 +72,18 @@ void check_ivf(const IndexIVFTQ& index, IdLimit limit) {
     require(lists == nullptr || (lists->nlist == index.nlist &&
                                  lists->code_size == index.codec->layout.code_size),
             "the inverted lists do not match nlist and code_size");
-    if (const TQInvertedLists* own = Partition::of(index).own_lists()) {
-        for (const CodeList& list : own->lists) {
-            check_ids(list, limit);
-        }
-        require(!own->guests_are_stale,
-                "the inverted lists were changed directly, which left their guests out of date; "
-                "set spill again");
+    const Partition& partition = Partition::of(index);
+    if (limit && partition.has_own_lists()) {
+        partition.for_each_entry([&](Slot, faiss::idx_t id) { check_id(id, *limit); });
+    }
+    require(!partition.lost_postings(),
+            "the inverted lists were changed directly, which dropped their further postings; set "
+            "spill again");
+    if (partition.rows() != nullptr) {
+        check_rows(partition);
     }
     if (index.adaptive) {
-        check_adaptation(index);
+        check_adaptation(partition);
     }
 }
 
@@ -91,7 +91,9 @@ void check_flat(const IndexTQ& index, IdLimit limit) {
     check_unchanged(index, *index.codec);
     index.check();
     require(size_t(index.ntotal) == index.codes.size(), "ntotal is not the count of codes");
-    check_ids(index.codes, limit);
+    for (size_t offset = 0; limit && offset < index.codes.size(); offset++) {
+        check_id(index.codes.id(offset), *limit);
+    }
 }
 
 void check_node(const faiss::Index* node, int d, IdLimit limit) {

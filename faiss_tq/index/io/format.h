@@ -20,7 +20,7 @@ constexpr Tag kMagic = "TQix";
 constexpr Tag kEndTag = "END.";
 constexpr size_t kTagBytes = 4;
 /// The newest. An index is saved in the lowest version that can hold it.
-constexpr uint32_t kFormatVersion = 2;
+constexpr uint32_t kFormatVersion = 3;
 constexpr size_t kAlignment = 64;
 
 /// How much is read or written at a time.

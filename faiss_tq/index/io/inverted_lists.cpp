@@ -5,7 +5,7 @@
 
 #include <faiss_tq/index/io/ByteQueue.h>
 #include <faiss_tq/index/io/pages.h>
-#include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/io/rows.h>
 
 namespace faiss_tq::io {
 
@@ -14,6 +14,8 @@ using faiss::idx_t;
 using faiss::InvertedLists;
 
 namespace {
+
+enum class ListsKind : uint8_t { stock = 0, pages = 1, rows = 2 };
 
 // By name, which spares us declaring the classes.
 bool has_class(const InvertedLists* lists, std::string_view mangled_name) {
@@ -29,12 +31,6 @@ std::unique_ptr<InvertedLists> reopen(const InvertedLists& lists) {
 }
 
 void write_as_pages(SectionWriter& out, const Codec& codec, const InvertedLists& lists) {
-    if (const auto* own = dynamic_cast<const TQInvertedLists*>(&lists)) {
-        write_pages(out, codec.layout, own->lists.size(), [&](size_t list_no) -> const CodeList& {
-            return own->lists[list_no];
-        });
-        return;
-    }
     require(!lists.use_iterator, "its lists can only be iterated over");
     CodeList converted(std::make_shared<PagePool>(codec.layout));
     write_pages(out, codec.layout, lists.nlist, [&](size_t list_no) -> const CodeList& {
@@ -60,14 +56,14 @@ void write_through_faiss(SectionWriter& out, const InvertedLists* lists) {
 // False if ids repeat or are skipped, since the map then depends on the order of their arrival.
 bool map_follows_from_lists(const IndexIVFTQ& index) {
     const DirectMap& map = index.direct_map;
-    const TQInvertedLists* own = Partition::of(index).own_lists();
-    if (own == nullptr || own->compute_ntotal() != size_t(index.ntotal) ||
+    const std::vector<CodeList>* pages = Partition::of(index).pages();
+    if (pages == nullptr || index.invlists->compute_ntotal() != size_t(index.ntotal) ||
         map.array.size() + map.hashtable.size() != size_t(index.ntotal)) {
         return false;
     }
-    for (size_t list_no = 0; list_no < own->lists.size(); list_no++) {
-        for (size_t offset = 0; offset < own->lists[list_no].size(); offset++) {
-            const idx_t id = own->lists[list_no].id(offset);
+    for (size_t list_no = 0; list_no < pages->size(); list_no++) {
+        for (size_t offset = 0; offset < (*pages)[list_no].size(); offset++) {
+            const idx_t id = (*pages)[list_no].id(offset);
             const auto place = idx_t(faiss::lo_build(list_no, offset));
             const auto slot = map.hashtable.find(id);
             if (slot != map.hashtable.end()
@@ -82,7 +78,7 @@ bool map_follows_from_lists(const IndexIVFTQ& index) {
 
 void write_direct_map(SectionWriter& out, const IndexIVFTQ& index) {
     const DirectMap& map = index.direct_map;
-    const bool listed = !map.no() && !map_follows_from_lists(index);
+    const bool listed = !map.no() && !Partition::of(index).rows() && !map_follows_from_lists(index);
     RecordWriter record;
     record(uint8_t(map.type), listed);
     if (listed && map.type == DirectMap::Array) {
@@ -111,8 +107,8 @@ DirectMap read_direct_map(SectionReader& in, const IndexIVFTQ& index) {
             const auto id = record.next<idx_t>();
             record(map.hashtable[id]);
         }
-    } else if (type != DirectMap::NoMap) {
-        require(Partition::of(index).own_lists() &&
+    } else if (type != DirectMap::NoMap && !Partition::of(index).rows()) {
+        require(Partition::of(index).pages() &&
                         index.invlists->compute_ntotal() == size_t(index.ntotal),
                 "the direct map does not follow from the lists");
         map.set_type(DirectMap::Type(type), index.invlists, size_t(index.ntotal));
@@ -130,14 +126,18 @@ bool is_on_disk(const InvertedLists* lists) {
 
 void write_inverted_lists(const Saving& saving, const IndexIVFTQ& index) {
     const InvertedLists* lists = index.invlists;
-    const bool paged = Partition::of(index).own_lists() ||
-                       has_class(lists, "N5faiss18ArrayInvertedListsE") ||
+    const Partition& partition = Partition::of(index);
+    const bool paged = partition.has_own_lists() || has_class(lists, "N5faiss18ArrayInvertedListsE") ||
                        (lists != nullptr && saving.self_contained);
     RecordWriter record;
-    record(paged);
+    record(partition.rows() ? ListsKind::rows : paged ? ListsKind::pages : ListsKind::stock);
     saving.out.record("KIND", record);
     if (!paged) {
         write_through_faiss(saving.out, lists);
+    } else if (partition.rows() != nullptr) {
+        write_rows(saving.out, *partition.rows());
+    } else if (const std::vector<CodeList>* pages = partition.pages()) {
+        write_pages(saving.out, index.codec->layout, pages->size(), [&](size_t list_no) -> const CodeList& { return (*pages)[list_no]; });
     } else if (is_on_disk(lists) && lists->compute_ntotal() > 0) {
         write_as_pages(saving.out, *index.codec, *reopen(*lists));
     } else {
@@ -149,10 +149,11 @@ void write_inverted_lists(const Saving& saving, const IndexIVFTQ& index) {
 void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
     SectionReader& in = loading.in;
     RecordReader record = in.record("KIND");
-    const bool paged = record.next<bool>();
+    const auto kind = record.next<ListsKind>();
+    require(kind <= (in.version() >= 3 ? ListsKind::rows : ListsKind::pages), "the lists are of no known kind");
     record.finish();
     Partition& partition = Partition::of(index);
-    if (paged) {
+    if (kind != ListsKind::stock) {
         Replacement lists;
         const bool map = maps_pages(loading);
         if (!map && (loading.io_flags & faiss::IO_FLAG_SKIP_IVF_DATA) != 0) {
@@ -161,10 +162,13 @@ void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
                             ? "IO_FLAG_MMAP needs a regular file"
                             : "IO_FLAG_SKIP_IVF_DATA needs on-disk lists. Use IO_FLAG_MMAP.");
         }
-        TQInvertedLists& own =
-                *(lists.contents = std::make_unique<TQInvertedLists>(0, index.codec->layout));
-        own.lists = read_pages(in, own.pool, map);
-        own.nlist = own.lists.size();
+        const CodeLayout& layout = index.codec->layout;
+        if (kind == ListsKind::rows) {
+            lists.contents = std::make_unique<TQInvertedLists>(layout, read_rows(in, index.codec, map));
+        } else {
+            const auto pool = std::make_shared<PagePool>(layout);
+            lists.contents = std::make_unique<TQInvertedLists>(pool, read_pages(in, pool, map));
+        }
         partition.commit(std::move(lists));
     } else {
         in.begin("INVL");

@@ -4,12 +4,12 @@
 #include <faiss/impl/FaissException.h>
 
 #include <faiss_tq/index/IndexTQ.h>
-#include <faiss_tq/index/io/adaptation.h>
 #include <faiss_tq/index/io/calibration.h>
 #include <faiss_tq/index/io/inverted_lists.h>
 #include <faiss_tq/index/io/nodes.h>
 #include <faiss_tq/index/io/pages.h>
-#include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/io/upgrade.h>
+#include <faiss_tq/index/ivf/opening.h>
 #include <faiss_tq/index/tree.h>
 
 namespace faiss_tq::io {
@@ -90,50 +90,71 @@ std::shared_ptr<const Codec> read_codec(SectionReader& in, LeafKind& kind) {
     return std::make_shared<Codec>(d, nbits, sign_refine, inner_product, seed, std::move(steps));
 }
 
+template <class Record, class Counts>
+void upkeep_fields(Record& record, Counts& tally) {
+    record(tally.base_nlist, tally.arrivals, tally.changes, tally.holds_all_exactly);
+    record(tally.chooses_spill, tally.shape.lists_per_root);
+    for (auto& weights : tally.shape.met) {
+        record.array(weights.data(), weights.size());
+    }
+}
+
+template <class Record, class State>
+void list_fields(Record& record, State& state) {
+    record(state.spread, state.inflow, state.arrivals, state.unfollowed);
+    record(state.changes, state.misplaced, state.ever_filled);
+}
+
+void write_upkeep(SectionWriter& out, const Partition& partition) {
+    RecordWriter record;
+    upkeep_fields(record, partition.tally());
+    record(partition.states().size());
+    for (const ListState& state : partition.states()) {
+        list_fields(record, state);
+    }
+    out.record("KEEP", record);
+}
+
+void read_upkeep(SectionReader& in, Partition& partition) {
+    Replacement kept;
+    RecordReader record = in.record("KEEP");
+    upkeep_fields(record, kept.tally.emplace(partition.tally()));
+    in.check_count("the nlist that was asked for", kept.tally->base_nlist);
+    kept.states.emplace();
+    for (auto count = record.next<size_t>(); count > 0; count--) {
+        list_fields(record, kept.states->emplace_back());
+    }
+    record.finish();
+    partition.commit(std::move(kept));
+}
+
 void write_more(SectionWriter& out, const IndexIVFTQ& index) {
     const Partition& partition = Partition::of(index);
     RecordWriter record;
     record(index.positional_ids, uint8_t(partition.spill()), partition.tally().chooses_nlist);
     out.record("MORE", record);
-    if (partition.spill() > 1) {
-        const TQInvertedLists& own = *partition.own_lists();
-        // Those of a mapped file were not checked on loading, and damage must not get fresh sums.
-        own.guests.check(own.lists);
-        const std::vector<CodeList>& lists = own.guests.lists;
-        write_pages(
-                out, index.codec->layout.of_signs(), lists.size(),
-                [&](size_t list_no) -> const CodeList& { return lists[list_no]; });
-    }
 }
 
-void read_more(const Loading& loading, IndexIVFTQ& index) {
-    RecordReader record = loading.in.record("MORE");
+void read_more(SectionReader& in, IndexIVFTQ& index) {
+    RecordReader record = in.record("MORE");
     uint8_t spill;
-    Partition& partition = Partition::of(index);
-    Tally tally = partition.tally();
+    Replacement more;
+    Tally& tally = more.tally.emplace(Partition::of(index).tally());
     record(index.positional_ids, spill, tally.chooses_nlist);
     record.finish();
     require(spill >= 1 && spill <= kMaxSpill, "spill is out of range");
     require(index.adaptive || !tally.chooses_nlist, "an IVFauto is not adaptive");
-    partition.commit(tally);
-    if (spill == 1) {
-        return;
+    require(spill == 1 || Partition::of(index).has_own_lists(), "an index with spill has lists of another kind");
+    if (in.version() == 2) {
+        tally.chooses_spill = tally.chooses_nlist && spill == kAutoSpill;
     }
-    const TQInvertedLists* own = partition.own_lists();
-    require(own != nullptr, "an index with guests has lists of another kind");
-    Replacement replacement;
-    Guests& guests = replacement.guests.emplace(index.codec->layout, 0, spill);
-    guests.lists = read_pages(loading.in, guests.pool(), maps_pages(loading));
-    require(guests.lists.size() == own->nlist, "the guests do not match the lists");
-    if (!maps_pages(loading)) {
-        guests.check(own->lists);
-    }
-    partition.commit(std::move(replacement));
+    more.spill = spill;
+    Partition::of(index).commit(std::move(more));
 }
 
-bool needs_version_2(const Partition& partition) {
-    return partition.index.positional_ids || partition.spill() > 1 || has_migrants(partition) ||
-           partition.tally().chooses_nlist || needs_calibration(partition);
+uint32_t version_needed(const Partition& partition) {
+    const bool plain = !partition.index.adaptive && partition.spill() == 1 && !partition.rows();
+    return !plain || needs_calibration(partition) ? 3 : partition.index.positional_ids ? 2 : 1;
 }
 
 void check_ids_are_positions(const CodeList& codes) {
@@ -171,6 +192,10 @@ std::unique_ptr<IndexTQ> read_flat(
 }
 
 void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
+    // A direct write to its lists has left it in pages. The save has kept other writers out.
+    if (index.adaptive && !Partition::of(index).states().empty()) {
+        open_rows(Partition::of(const_cast<IndexIVFTQ&>(index)), 0, nullptr);
+    }
     write_codec(saving.out, index.adaptive ? LeafKind::adaptive : LeafKind::ivf, *index.codec);
     Saving nested = saving;
     nested.depth++;
@@ -180,14 +205,13 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
     ivf_fields(record, index, index.nlist, Partition::of(index).tally());
     saving.out.record("SETS", record);
     write_inverted_lists(saving, index);
+    require(version_needed(Partition::of(index)) <= saving.out.version(), "a setting changed as the save began");
     if (index.adaptive) {
-        write_adaptation(saving.out, Partition::of(index));
+        write_upkeep(saving.out, Partition::of(index));
     }
     if (saving.out.version() >= 2) {
         write_more(saving.out, index);
         write_calibration(saving.out, Partition::of(index));
-    } else {
-        require(lowest_version(index, saving.depth) == 1, "a setting changed as the save began");
     }
 }
 
@@ -212,12 +236,26 @@ std::unique_ptr<IndexIVFTQ> read_ivf(
     Partition& partition = Partition::of(*index);
     partition.commit(std::move(counts));
     read_inverted_lists(loading, *index);
-    if (adaptive) {
-        read_adaptation(loading.in, partition);
+    const uint32_t version = loading.in.version();
+    Upgrade upgrade(loading.in, partition);
+    if (adaptive && version >= 3) {
+        read_upkeep(loading.in, partition);
+    } else if (adaptive) {
+        upgrade.read_adaptation();
     }
-    if (loading.in.version() >= 2) {
-        read_more(loading, *index);
+    if (version >= 2) {
+        read_more(loading.in, *index);
+    }
+    if (version == 2 && partition.spill() > 1) {
+        upgrade.read_guests(partition.spill());
+    }
+    upgrade.finish();
+    if (version >= 2) {
         read_calibration(loading.in, *index);
+    }
+    // The first search would otherwise wait for this, and a mapped index would seem to grow.
+    if (partition.rows() && partition.has_centroids()) {
+        partition.all_centroids();
     }
     return index;
 }
@@ -228,9 +266,10 @@ uint32_t lowest_version(const faiss::Index& root, int depth) {
     uint32_t version = 1;
     for (const faiss::Index* leaf : leaves(&root)) {
         const auto* ivf = dynamic_cast<const IndexIVFTQ*>(leaf);
-        if (ivf != nullptr && needs_version_2(Partition::of(*ivf))) {
-            version = 2;
-        } else if (ivf != nullptr && ivf->quantizer != nullptr && depth < kDeepestQuantizer) {
+        if (ivf != nullptr) {
+            version = std::max(version, version_needed(Partition::of(*ivf)));
+        }
+        if (ivf != nullptr && ivf->quantizer != nullptr && depth < kDeepestQuantizer) {
             version = std::max(version, lowest_version(*ivf->quantizer, depth + 1));
         }
     }

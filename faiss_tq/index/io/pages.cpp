@@ -2,6 +2,8 @@
 
 #include <limits>
 
+#include <faiss_tq/codec/Float4.h>
+
 namespace faiss_tq::io {
 
 namespace {
@@ -99,6 +101,14 @@ bool copy_list(
 }
 
 } // namespace
+
+AlignedVector<float> read_point(RecordReader& record, const CodeLayout& layout, const char* unless_finite) {
+    AlignedVector<float> point(layout.padded_d);
+    record.array(point.data(), layout.d);
+    // Rounding may take a rotated vector a little past the longest that `add` accepts.
+    require(dot(point.data(), point.data(), layout.d) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm, unless_finite);
+    return point;
+}
 
 void write_pages(
         SectionWriter& out, const CodeLayout& layout, size_t nlist, const ListGetter& list_at) {

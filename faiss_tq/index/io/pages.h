@@ -8,9 +8,12 @@
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/io/SectionReader.h>
 #include <faiss_tq/index/io/SectionWriter.h>
-#include <faiss_tq/scan/CodeList.h>
+#include <faiss_tq/store/CodeList.h>
 
 namespace faiss_tq::io {
+
+/// Reads the d floats of a rotated vector, and pads them.
+AlignedVector<float> read_point(RecordReader& record, const CodeLayout& layout, const char* unless_finite);
 
 /// Gives a list by its number. The list need only last until the next call.
 using ListGetter = std::function<const CodeList&(size_t list_no)>;

@@ -28,19 +28,9 @@ size_t AddedRows::row_of(idx_t id) const {
 }
 
 bool AddedRows::unambiguous() const {
-    std::vector<bool> seen(n_, false);
-    for (size_t list_no = 0; list_no < index_.nlist; list_no++) {
-        faiss::InvertedLists::ScopedIds ids(index_.invlists, list_no);
-        for (size_t offset = index_.invlists->list_size(list_no); offset-- > 0;) {
-            if (const size_t row = row_of(ids[offset]); row < n_) {
-                if (seen[row]) {
-                    return false;
-                }
-                seen[row] = true;
-            }
-        }
-    }
-    return std::find(seen.begin(), seen.end(), false) == seen.end();
+    std::vector<size_t> entries(n_ + 1);
+    Partition::of(index_).for_each_entry([&](Slot, idx_t id) { entries[row_of(id)]++; });
+    return size_t(std::count(entries.begin(), entries.end() - 1, 1)) == n_;
 }
 
 bool AddedRows::is_member(idx_t id) const {

@@ -2,19 +2,13 @@
 
 #include <unordered_map>
 
-#include <faiss/impl/IDSelector.h>
-
 #include <faiss_tq/index/partition/Partition.h>
 
 namespace faiss_tq {
 
-/** The rows that an add has stored so far, by id.
- *
- * As a selector, it takes them out again after upkeep has moved them. As a source, it gives a
- * refresh the vectors that are still in hand, over whatever else the index can reach: a refine
- * index gets them only after its base index has.
- */
-class AddedRows final : public faiss::IDSelector, public VectorSource {
+/// The vectors of an add, by id. It gives a refresh those that are still in hand, over whatever else
+/// the index can reach: a refine index gets them only after its base index has.
+class AddedRows final : public VectorSource {
  public:
     /// The rows have the ids in `xids`, or if that is null, those from `first_id` on.
     AddedRows(
@@ -27,11 +21,11 @@ class AddedRows final : public faiss::IDSelector, public VectorSource {
     /// Whether the ids name these rows and no other entry. It reads every id in the index.
     bool unambiguous() const;
 
-    bool is_member(faiss::idx_t id) const override;
     bool has(faiss::idx_t id) const override;
     void fetch(faiss::idx_t n, const faiss::idx_t* ids, float* out) const override;
 
  private:
+    bool is_member(faiss::idx_t id) const;
     /// n_ if the id is not one of these.
     size_t row_of(faiss::idx_t id) const;
 

@@ -15,18 +15,17 @@ class Checkpoint {
     /// Commits an addition, and notes where it goes.
     void commit(Addition addition);
 
-    /// The rows that have come since, as long as no entry has moved.
-    std::vector<Place> appended() const;
-
-    /// Removes those rows, which now lie at `places`, and restores the counts.
-    void rewind(std::vector<Place> places);
+    /// Removes the vectors that have come since, and restores the counts.
+    void rewind();
 
  private:
     Partition& partition_;
     const bool all_lists_;
     const faiss::idx_t ntotal_;
     const Tally tally_;
-    std::vector<Place> ends_; ///< of the lists, before they grew; the first for a list counts
+    std::vector<Slot> new_rows_;
+    /// Of a plain index's lists, before they grew. The first for a list counts.
+    std::vector<Place> ends_;
 };
 
 } // namespace faiss_tq

@@ -1,6 +1,7 @@
 // IndexIVFTQ: adding and replacing vectors.
 #include <algorithm>
 #include <numeric>
+#include <unordered_map>
 
 #include <faiss/impl/AuxIndexStructures.h>
 #include <faiss/impl/FaissException.h>
@@ -10,8 +11,8 @@
 #include <faiss_tq/index/ivf/AddedRows.h>
 #include <faiss_tq/index/ivf/Checkpoint.h>
 #include <faiss_tq/index/ivf/encode.h>
+#include <faiss_tq/index/ivf/opening.h>
 #include <faiss_tq/index/ivf/refresh.h>
-#include <faiss_tq/index/ivf/remove.h>
 
 namespace faiss_tq {
 
@@ -58,44 +59,34 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
     if (call.n == 0) {
         return;
     }
-    const bool founds =
-            call.x != nullptr && !call.assigned && found_lists(partition, call.n, call.x);
-    open_cells(partition);
+    const bool fitted = call.x != nullptr && !call.assigned && create_lists(partition, call.n, call.x);
+    open_rows(partition, call.n, call.x);
     const idx_t before = index.ntotal;
-    auto added = [&] {
-        return AddedRows(partition, size_t(index.ntotal - before), call.x, call.xids, before);
-    };
     Checkpoint checkpoint(partition, call.n);
-    bool entries_moved = false;
     try {
         for (size_t first = 0, count = 0; first < call.n; first += count) {
             if (first > 0) {
                 faiss::InterruptCallback::check();
             }
-            count = std::min(rows_until_upkeep(partition), call.n - first);
+            count = std::min(fitted ? batch_rows(partition.codec) : rows_until_upkeep(partition), call.n - first);
             checkpoint.commit(
                     {encode(first, count), ids_of(call, before, first, count), false,
                      call.inverted_list_context});
-            if (!founds && (!call.assigned || first + count == call.n)) {
-                entries_moved |= run_upkeep_if_due(partition, !call.assigned);
+            if (!fitted && (!call.assigned || first + count == call.n)) {
+                run_upkeep_if_due(partition);
             }
         }
-        if (founds) {
-            measure_cells(partition);
+        if (fitted) {
+            measure_lists(partition);
         }
         if (refresh_is_due(partition)) {
-            const AddedRows rows = added();
+            const AddedRows rows(partition, call.n, call.x, call.xids, before);
             const bool in_hand = call.x != nullptr && rows.unambiguous();
             refresh_locked(partition, 0, in_hand ? &rows : partition.exact_source.get(), nullptr);
         }
     } catch (...) {
-        // Once entries have moved, only their ids tell the new from the old.
-        if (!entries_moved) {
-            checkpoint.rewind(checkpoint.appended());
-        } else if (const AddedRows rows = added(); rows.unambiguous()) {
-            checkpoint.rewind(selected_places(partition, rows));
-        }
-        if (founds) {
+        checkpoint.rewind();
+        if (fitted) {
             partition.commit(Clearing());
         }
         throw;
@@ -103,10 +94,31 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
     partition.calibration.keep_fresh(partition);
 }
 
+// Of the rows that have the same id, only the last is left.
+Addition replacement_by(const Partition& partition, size_t n, const idx_t* ids, const float* x) {
+    const size_t d = partition.codec.layout.d;
+    std::unordered_map<idx_t, size_t> last;
+    for (size_t i = 0; i < n; i++) {
+        last[ids[i]] = i;
+    }
+    Addition addition;
+    std::vector<float> kept;
+    for (size_t i = 0; i < n; i++) {
+        if (last[ids[i]] == i) {
+            addition.ids.push_back(ids[i]);
+            kept.insert(kept.end(), x + i * d, x + (i + 1) * d);
+        }
+    }
+    addition.vectors = encode_entries(partition, last.size(), kept.data(), nullptr);
+    partition.check_lists(last.size(), addition.vectors.lists.data(), 0);
+    addition.replaces = true;
+    return addition;
+}
+
 void add_vectors(Partition& partition, const Ingest& call, const idx_t* list_nos) {
     partition.codec.check_vectors(call.n, call.x);
     ingest(partition, call, [&](size_t first, size_t count) {
-        return encode_rows(
+        return encode_entries(
                 partition, count, call.x + first * partition.codec.layout.d,
                 list_nos ? list_nos + first : nullptr);
     });
@@ -138,7 +150,11 @@ void IndexIVFTQ::add_sa_codes(idx_t n, const uint8_t* codes, const idx_t* xids) 
     partition_->check_usable();
     codec->check_codes(checked_count(n), codes + coarse_code_size(), sa_code_size());
     ingest(*partition_, {size_t(n), nullptr, xids, true}, [&](size_t first, size_t count) {
-        return parse_rows(*partition_, count, codes + first * sa_code_size());
+        Encoded encoded = parse_codes(*partition_, count, codes + first * sa_code_size());
+        if (const RowStore* rows = partition_->rows()) {
+            post_codes(*partition_, *rows, partition_->spill(), encoded);
+        }
+        return encoded;
     });
 }
 
@@ -147,24 +163,18 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
     partition_->check_usable();
     const size_t n = checked_count(n_in);
     codec->check_vectors(n, x);
-    if (direct_map.no()) {
-        throw faiss::FaissException(
-                "update_vectors needs a direct map; call make_direct_map, or set_direct_map_type "
-                "with DirectMap.Hashtable if ids are chosen or removed");
-    }
+    partition_->check_direct_map("update_vectors needs a direct map");
     for (size_t i = 0; i < n; i++) {
-        partition_->place_of(ids[i]);
+        partition_->slot_of(ids[i]);
     }
-    if (n > 0 && partition_->may_repeat_ids()) {
-        partition_->commit(removal_of_repeats(*partition_, n, ids));
+    if (n > 0) {
+        open_rows(*partition_, n, x);
     }
-    // The old codes cannot be had back, so Ctrl-C is not polled.
+    // The old codes cannot be had back, so nothing from here on looks for Ctrl-C.
     for (size_t first = 0, count = 0; first < n; first += count) {
         // Each row is two changes: one vector goes, and one comes.
         count = std::min((rows_until_upkeep(*partition_) + 1) / 2, n - first);
-        Rows rows = encode_rows(*partition_, count, x + first * size_t(d), nullptr);
-        partition_->check_lists(count, rows.lists.data(), 0);
-        partition_->commit(Addition{std::move(rows), {ids + first, ids + first + count}, true});
+        partition_->commit(replacement_by(*partition_, count, ids + first, x + first * size_t(d)));
         run_upkeep_if_due(*partition_);
     }
     partition_->calibration.keep_fresh(*partition_);

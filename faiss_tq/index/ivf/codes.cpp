@@ -27,7 +27,7 @@ void write_codes(
     const size_t prefix = include_listno ? index.coarse_code_size() : 0,
                  step = batch_rows(*index.codec);
     for (size_t first = 0; first < n; first += step) {
-        const Rows rows = encode_rows(
+        const Encoded rows = encode_codes(
                 partition, std::min(step, n - first), x + first * size_t(index.d),
                 list_nos ? list_nos + first : nullptr);
         for (size_t i = 0; i < rows.size(); i++, out += prefix + index.code_size) {
@@ -53,15 +53,15 @@ void read_codes(
     parallel_slices(n, 256, [&](size_t first, size_t count) {
         for (size_t i = first; i < first + count; i++) {
             index.codec->reconstruct(
-                    codes + i * stride, partition.anchor(*current, size_t(list_nos[i])),
+                    codes + i * stride, partition.anchor(*current, size_t(list_nos[i])).point,
                     x + i * size_t(index.d));
         }
     });
 }
 
-void reconstruct_place(const Partition& partition, Place place, float* x) {
-    const idx_t list_no = place.list_no;
-    partition.reconstruct(*partition.centroids_of(1, &list_no), place, x);
+void reconstruct_entry(const Partition& partition, Slot slot, float* x) {
+    const idx_t list_no = partition.home_of(slot);
+    partition.reconstruct(*partition.centroids_of(1, &list_no), slot, x);
 }
 
 } // namespace
@@ -69,10 +69,8 @@ void reconstruct_place(const Partition& partition, Place place, float* x) {
 void IndexIVFTQ::reconstruct(idx_t key, float* recons) const {
     const IndexLock::Reading reading(partition_->lock);
     partition_->check_usable();
-    const bool searches = partition_->tally().chooses_nlist && direct_map.no();
-    reconstruct_place(
-            *partition_, searches ? partition_->find_place(key) : partition_->place_of(key),
-            recons);
+    partition_->check_direct_map("direct map not initialized");
+    reconstruct_entry(*partition_, partition_->slot_of(key), recons);
 }
 
 void IndexIVFTQ::reconstruct_from_offset(int64_t list_no, int64_t offset, float* recons) const {
@@ -83,7 +81,7 @@ void IndexIVFTQ::reconstruct_from_offset(int64_t list_no, int64_t offset, float*
         throw faiss::FaissException(
                 "list " + std::to_string(list_no) + " has no offset " + std::to_string(offset));
     }
-    reconstruct_place(*partition_, Place::at(size_t(list_no), size_t(offset)), recons);
+    reconstruct_entry(*partition_, partition_->slot_at(Place::at(size_t(list_no), size_t(offset))), recons);
 }
 
 void IndexIVFTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {
@@ -98,14 +96,18 @@ void IndexIVFTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {
     }
     partition_->check_usable();
     const auto current = partition_->all_centroids();
-    for (size_t list_no = 0; list_no < nlist; list_no++) {
-        faiss::InvertedLists::ScopedIds ids(invlists, list_no);
-        for (size_t offset = 0, size = invlists->list_size(list_no); offset < size; offset++) {
-            if (ids[offset] >= i0 && ids[offset] - i0 < ni) {
-                partition_->reconstruct(
-                        *current, Place::at(list_no, offset), recons + (ids[offset] - i0) * d);
-            }
+    const RowStore* rows = partition_->rows();
+    for (idx_t id = i0; rows != nullptr && id < i0 + ni; id++) {
+        if (const uint32_t slot = rows->ids().find(id); slot != kNone) {
+            partition_->reconstruct(*current, slot, recons + (id - i0) * d);
         }
+    }
+    if (rows == nullptr) {
+        partition_->for_each_entry([&](Slot slot, idx_t id) {
+            if (id >= i0 && id - i0 < ni) {
+                partition_->reconstruct(*current, slot, recons + (id - i0) * d);
+            }
+        });
     }
 }
 

@@ -6,7 +6,8 @@
 
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/ivf/Checkpoint.h>
-#include <faiss_tq/index/ivf/spill.h>
+#include <faiss_tq/index/ivf/encode.h>
+#include <faiss_tq/index/ivf/opening.h>
 
 namespace faiss_tq {
 
@@ -85,33 +86,24 @@ void append_lists(
         idx_t add_id,
         size_t unlisted,
         const Finish& finish) {
+    open_rows(partition, 0, nullptr);
     Checkpoint checkpoint(partition, from.nlist);
     try {
-        Addition addition;
-        auto commit = [&] {
-            add_guests(partition, addition.rows);
-            checkpoint.commit(std::exchange(addition, {}));
-        };
-        for (size_t list_no = 0; list_no < from.nlist; list_no++) {
-            const size_t size = from.list_size(list_no);
-            faiss::InvertedLists::ScopedIds ids(&from, list_no);
-            faiss::InvertedLists::ScopedCodes codes(&from, list_no);
-            for (size_t offset = 0; offset < size; offset++) {
-                const uint8_t* code = codes.get() + offset * from.code_size;
-                addition.rows.lists.push_back(idx_t(list_no));
-                addition.rows.codes.insert(addition.rows.codes.end(), code, code + from.code_size);
-                addition.ids.push_back(ids[offset] + add_id);
-                if (addition.ids.size() == batch_rows(partition.codec)) {
-                    commit();
-                }
+        auto commit = [&](Addition batch) {
+            std::for_each(batch.ids.begin(), batch.ids.end(), [&](idx_t& id) { id += add_id; });
+            if (const RowStore* rows = partition.rows()) {
+                post_codes(partition, *rows, partition.spill(), batch.vectors);
             }
-        }
-        addition.rows.lists.resize(addition.ids.size() + unlisted, -1);
-        addition.ids.resize(addition.rows.size());
-        commit();
+            checkpoint.commit(std::move(batch));
+        };
+        for_each_batch(partition.codec, from, commit);
+        Addition rest;
+        rest.vectors.lists.resize(unlisted, -1);
+        rest.ids.resize(unlisted);
+        commit(std::move(rest));
         finish();
     } catch (...) {
-        checkpoint.rewind(checkpoint.appended());
+        checkpoint.rewind();
         throw;
     }
     partition.calibration.keep_fresh(partition);

@@ -13,6 +13,8 @@
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/freed_memory.h>
+#include <faiss_tq/index/ivf/encode.h>
+#include <faiss_tq/index/ivf/opening.h>
 #include <faiss_tq/index/kmeans/kmeans.h>
 #include <faiss_tq/index/parallel.h>
 
@@ -32,12 +34,13 @@ class EntryReader {
           centroids_(partition.all_centroids()),
           d_(partition.codec.layout.d) {
         for (size_t list_no = 0; list_no < index_.nlist; list_no++) {
-            starts_.push_back(starts_.back() + index_.invlists->list_size(list_no));
+            const std::vector<Slot> entries = partition.entries(list_no);
+            slots_.insert(slots_.end(), entries.begin(), entries.end());
         }
     }
 
     size_t size() const {
-        return starts_.back();
+        return slots_.size();
     }
 
     /// Writes the ids and vectors of n entries, spread evenly over [first, first + span).
@@ -45,13 +48,9 @@ class EntryReader {
             const {
         parallel_slices(n, 256, [&](size_t begin, size_t count) {
             for (size_t i = begin; i < begin + count; i++) {
-                const size_t position = first + size_t(double(i) * (double(span) / double(n)));
-                const auto list_no =
-                        size_t(std::upper_bound(starts_.begin(), starts_.end(), position) -
-                               starts_.begin() - 1);
-                ids[i] = index_.invlists->get_single_id(list_no, position - starts_[list_no]);
-                partition_.reconstruct(
-                        *centroids_, Place::at(list_no, position - starts_[list_no]), x + i * d_);
+                const Slot slot = slots_[first + size_t(double(i) * (double(span) / double(n)))];
+                ids[i] = partition_.id_of(slot);
+                partition_.reconstruct(*centroids_, slot, x + i * d_);
             }
         });
         const size_t step = batch_rows(*index_.codec);
@@ -126,7 +125,7 @@ class EntryReader {
     const IndexIVFTQ& index_;
     const std::shared_ptr<const Centroids> centroids_;
     const size_t d_;
-    std::vector<size_t> starts_ = {0};
+    std::vector<Slot> slots_;
 };
 
 // A quarter of the vectors, within what k-means asks for and what it gains from.
@@ -136,47 +135,51 @@ size_t sample_size(const IndexIVFTQ& index, size_t nlist, size_t total) {
     return std::min({total, most, std::max(least, total / 4)});
 }
 
-std::unique_ptr<IndexIVFTQ> empty_twin(const IndexIVFTQ& index, size_t nlist) {
+std::unique_ptr<IndexIVFTQ> empty_copy(const IndexIVFTQ& index, size_t nlist) {
     std::unique_ptr<faiss::Index> quantizer(faiss::clone_index(index.quantizer));
     quantizer->reset();
-    auto twin = std::make_unique<IndexIVFTQ>(quantizer.get(), nlist, index.codec, false);
-    twin->quantizer = quantizer.release();
-    twin->own_fields = true;
-    twin->quantizer_trains_alone = index.quantizer_trains_alone;
-    twin->clustering_index = index.clustering_index;
-    twin->cp = index.cp;
-    if (!takes_fast_kmeans(*twin)) {
-        twin->cp.min_points_per_centroid = 1; // FAISS would print advice that the user cannot take
+    auto fresh = std::make_unique<IndexIVFTQ>(quantizer.get(), nlist, index.codec, index.adaptive);
+    fresh->quantizer = quantizer.release();
+    fresh->own_fields = true;
+    fresh->quantizer_trains_alone = index.quantizer_trains_alone;
+    fresh->clustering_index = index.clustering_index;
+    fresh->cp = index.cp;
+    if (!takes_fast_kmeans(*fresh)) {
+        fresh->cp.min_points_per_centroid = 1; // FAISS would print advice that the user cannot take
     }
-    twin->by_residual = index.by_residual;
-    twin->fit_scale = index.fit_scale;
-    twin->verbose = index.verbose;
-    twin->set_spill(Partition::of(index).spill());
-    return twin;
+    fresh->by_residual = index.by_residual;
+    fresh->fit_scale = index.fit_scale;
+    fresh->verbose = index.verbose;
+    Replacement shape;
+    shape.spill = Partition::of(index).spill();
+    shape.tally.emplace(Partition::of(*fresh).tally()).chooses_spill = Partition::of(index).tally().chooses_spill;
+    Partition::of(*fresh).commit(std::move(shape));
+    return fresh;
 }
 
-// Takes a filled twin apart.
-Replacement parts_of(IndexIVFTQ& twin, const Partition& partition, size_t new_nlist) {
+// Takes the filled copy apart.
+Replacement parts_of(IndexIVFTQ& fresh, const Partition& partition, size_t new_nlist) {
     const IndexIVFTQ& index = partition.index;
     Replacement parts;
-    parts.nlist = twin.nlist;
-    parts.held.emplace();
-    parts.direct_map.emplace().set_type(index.direct_map.type, twin.invlists, size_t(index.ntotal));
+    parts.nlist = fresh.nlist;
+    if (Partition::of(fresh).rows() == nullptr) {
+        parts.direct_map.emplace().set_type(index.direct_map.type, fresh.invlists, size_t(index.ntotal));
+    }
     Tally& tally = parts.tally.emplace();
     tally.base_nlist = new_nlist ? new_nlist : partition.tally().base_nlist;
     tally.chooses_nlist = new_nlist == 0 && partition.tally().chooses_nlist;
-    tally.drift = Partition::of(twin).tally().drift;
+    tally.drift = Partition::of(fresh).tally().drift;
     tally.drift.recent = tally.drift.recent_count = 0;
-    if (index.adaptive) {
-        parts.cells = cells_at_centroids(Partition::of(twin));
-    }
+    tally.chooses_spill = tally.chooses_nlist && partition.tally().chooses_spill;
+    tally.shape = partition.tally().shape;
+    parts.states = Partition::of(fresh).states();
     if (is_plain_flat(*index.quantizer)) {
-        parts.centroids.emplace(twin.nlist * size_t(index.d));
-        twin.quantizer->reconstruct_n(0, idx_t(twin.nlist), parts.centroids->data());
+        parts.centroids.emplace(fresh.nlist * size_t(index.d));
+        fresh.quantizer->reconstruct_n(0, idx_t(fresh.nlist), parts.centroids->data());
     } else {
-        parts.quantizer.reset(std::exchange(twin.quantizer, nullptr));
+        parts.quantizer.reset(std::exchange(fresh.quantizer, nullptr));
     }
-    parts.contents.reset(static_cast<TQInvertedLists*>(std::exchange(twin.invlists, nullptr)));
+    parts.contents.reset(static_cast<TQInvertedLists*>(std::exchange(fresh.invlists, nullptr)));
     return parts;
 }
 
@@ -186,7 +189,7 @@ bool refresh_is_due(const Partition& partition) {
     const IndexIVFTQ& index = partition.index;
     return index.refresh_every > 0 &&
            partition.tally().added_since_refresh >= index.refresh_every &&
-           index.invlists->compute_ntotal() >= target_nlist(partition);
+           partition.stored() >= target_nlist(partition);
 }
 
 void refresh_locked(
@@ -196,7 +199,7 @@ void refresh_locked(
         const IndexIVFTQ::Progress& progress) {
     const IndexIVFTQ& index = partition.index;
     partition.check_usable();
-    if (partition.own_lists() == nullptr) {
+    if (!partition.has_own_lists()) {
         throw FaissException(
                 "refresh is not supported after replace_invlists: it needs the index's own lists");
     }
@@ -224,12 +227,14 @@ void refresh_locked(
     if (source != nullptr) {
         reader.check_source(*source);
     }
-    const std::unique_ptr<IndexIVFTQ> twin = empty_twin(index, nlist);
+    const std::unique_ptr<IndexIVFTQ> fresh = empty_copy(index, nlist);
+    Partition& filling = Partition::of(*fresh);
     {
         std::vector<idx_t> ids(sample_size(index, nlist, total));
         std::vector<float> sample(ids.size() * d);
         reader.read(0, total, ids.size(), source, ids.data(), sample.data());
-        twin->train(idx_t(ids.size()), sample.data());
+        fresh->train(idx_t(ids.size()), sample.data());
+        open_fitted_rows(filling, ids.size(), sample.data());
     }
 
     const size_t step = std::min(batch_rows(*index.codec), total);
@@ -238,14 +243,16 @@ void refresh_locked(
     for (size_t first = 0; first < total; first += step) {
         const size_t count = std::min(step, total - first);
         reader.read(first, count, count, source, ids.data(), x.data());
-        twin->add_with_ids(idx_t(count), x.data(), ids.data());
+        ids.resize(count);
+        filling.commit(Addition{encode_entries(filling, count, x.data(), nullptr), ids});
         report(first + count);
     }
-    if (twin->invlists->compute_ntotal() != total) {
+    if (fresh->invlists->compute_ntotal() != total) {
         throw FaissException("the new coarse quantizer gave some vectors no list");
     }
+    measure_lists(filling);
     const size_t bytes = partition.rough_bytes();
-    partition.commit(parts_of(*twin, partition, new_nlist));
+    partition.commit(parts_of(*fresh, partition, new_nlist));
     return_freed_memory(bytes);
 }
 

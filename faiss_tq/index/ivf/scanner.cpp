@@ -4,7 +4,6 @@
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/scan/CodeScorer.h>
-#include <faiss_tq/scan/StopRule.h>
 
 namespace faiss_tq {
 
@@ -15,19 +14,20 @@ namespace {
 // The base class's scan_codes applies the selector, makes the labels and keeps the statistics.
 struct TQScanner final : faiss::InvertedListScanner {
     const Partition& partition;
+    const ScanContext context;
     CodeScorer scorer;
 
     TQScanner(
             const Partition& scanned,
-            const ScanContext& context,
+            const ScanContext& context_in,
             bool pairs,
             const faiss::IDSelector* selector)
-        : faiss::InvertedListScanner(pairs, selector), partition(scanned), scorer(context) {
+        : faiss::InvertedListScanner(pairs, selector), partition(scanned), context(context_in) {
         keep_max = context.codec.inner_product;
         code_size = partition.index.code_size;
     }
     void set_query(const float* x) override {
-        scorer.set_query(x);
+        scorer.set_query(context, x);
         if (list_no >= 0) {
             set_list(list_no, 0);
         }
@@ -39,44 +39,44 @@ struct TQScanner final : faiss::InvertedListScanner {
         scorer.set_anchor(partition.anchor(*partition.centroids_of(1, &list), size_t(list)));
     }
     float distance_to_code(const uint8_t* code) const override {
-        return scorer.score(code);
+        return context.flip(scorer.cost(code));
     }
 };
 
-// Scores each vector that only a guest leads to, once.
-void scan_guests(
+// Scores each vector that only a further posting leads to, once.
+void scan_spilled(
         const IndexIVFTQ& index,
         const float* x,
         faiss::ResultHandler& handler,
         const SearchParametersIVFTQ& params) {
     const Partition& partition = Partition::of(index);
-    std::vector<idx_t> lists(params.nprobe), homes;
+    std::vector<idx_t> lists(params.nprobe);
     std::vector<float> scores(params.nprobe);
     index.quantizer->search(
             1, x, idx_t(lists.size()), scores.data(), lists.data(), params.quantizer_params);
     std::sort(lists.begin(), lists.end());
+    const RowStore& rows = *partition.rows();
+    std::vector<std::pair<uint32_t, Slot>> away; // by home
     for (auto list = std::lower_bound(lists.begin(), lists.end(), 0); list != lists.end(); ++list) {
-        const CodeList& guests = partition.own_lists()->guests.lists.at(size_t(*list));
-        for (size_t offset = 0; offset < guests.size(); offset++) {
-            const idx_t home = guests.id(offset);
-            if (!std::binary_search(lists.begin(), lists.end(), Place::unpack(home).list_no)) {
-                homes.push_back(home);
+        for (const Slot slot : rows.slots_in(size_t(*list), false)) {
+            if (!std::binary_search(lists.begin(), lists.end(), rows.list_of(slot, 0))) {
+                away.emplace_back(rows.list_of(slot, 0), slot);
             }
         }
     }
-    std::sort(homes.begin(), homes.end());
-    homes.erase(std::unique(homes.begin(), homes.end()), homes.end());
+    std::sort(away.begin(), away.end());
+    away.erase(std::unique(away.begin(), away.end()), away.end());
 
     TQScanner scanner(partition, scan_context(*index.codec, index, &params), false, nullptr);
     scanner.set_query(x);
-    for (const idx_t packed : homes) {
-        const auto [list_no, offset] = Place::unpack(packed);
-        if (scanner.list_no != idx_t(list_no)) {
-            scanner.set_list(list_no, 0);
+    std::vector<uint8_t> code(index.code_size);
+    for (const auto& [home, slot] : away) {
+        if (scanner.list_no != idx_t(home)) {
+            scanner.set_list(home, 0);
         }
-        const idx_t id = index.invlists->get_single_id(list_no, offset);
-        faiss::InvertedLists::ScopedCodes code(index.invlists, list_no, offset);
-        scanner.scan_codes(1, code.get(), &id, handler);
+        const idx_t id = rows.ids()[slot];
+        rows.get_code(slot, code.data());
+        scanner.scan_codes(1, code.data(), &id, handler);
     }
 }
 
@@ -107,16 +107,18 @@ void IndexIVFTQ::search1(
     static_cast<ScanSettings&>(scaled) = scan_context(*codec, *this, params).settings;
     scaled.nprobe = partition_->lists_to_probe(given ? given->nprobe : nprobe);
     if (const double target = target_of(*this, params); target > 0) {
-        // The handler does not tell its k.
+        // The handler tells neither its k nor its results, so this is twice what the stop rule
+        // visits on average for the largest k that is measured.
         const auto curve = partition_->calibration.curve(*partition_);
-        const float effort = curve ? curve->efforts(target).by_level.back() : 1;
-        scaled.nprobe = StopRule::tapered(effort, nlist).nprobe;
+        const double each = partition_->spill() * double(ntotal) / double(nlist) + kListPrice;
+        const double lists = curve ? 2 * curve->efforts(target).by_level.back().work / each : 1;
+        scaled.nprobe = size_t(std::clamp(std::ceil(lists), 1.0, double(nlist)));
     }
     scaled.quantizer_params = given ? given->quantizer_params : nullptr;
     if (partition_->has_centroids() && codec->accepts(x)) {
         faiss::IndexIVF::search1(x, handler, &scaled);
-        if (partition_->spill() > 1) {
-            scan_guests(*this, x, handler, scaled);
+        if (partition_->rows() && partition_->rows()->width() > 1) {
+            scan_spilled(*this, x, handler, scaled);
         }
     }
 }

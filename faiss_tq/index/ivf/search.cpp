@@ -6,9 +6,8 @@
 
 #include <faiss_tq/index/QueryBatch.h>
 #include <faiss_tq/index/arguments.h>
-#include <faiss_tq/index/ivf/ListsCorpus.h>
-#include <faiss_tq/index/partition/Partition.h>
-#include <faiss_tq/index/recall/filter.h>
+#include <faiss_tq/index/partition/ListsCorpus.h>
+#include <faiss_tq/index/partition/selection.h>
 #include <faiss_tq/index/warning.h>
 
 namespace faiss_tq {
@@ -33,39 +32,32 @@ const faiss::SearchParametersIVF* ivf_parameters(const faiss::SearchParameters* 
     return ivf;
 }
 
-// A low target leaves room for the first pass to drop a few more neighbours.
-ScanContext aimed_context(ScanContext context, double target) {
-    if (target > 0) {
-        context.settings.cascade_margin *= float(std::clamp(1.05 - 5 * (1 - target), 0.8, 1.0));
-    }
-    return context;
-}
-
 // One call: for k results, or for all within a radius.
 struct ListSearch {
     const IndexIVFTQ& index;
     const Partition& partition = Partition::of(index);
     const faiss::SearchParametersIVF* params;
     const double target = target_of(index, params);
-    const ScanContext context;
+    ScanContext context;
     const size_t k;
     const float limit;
     /// Lists for each query, chosen by the caller; or null.
     const idx_t* assigned = nullptr;
     faiss::IndexIVFStats* stats = nullptr;
+    /// Whether a label is a hit's place, and not its id.
+    bool store_pairs = false;
 
     // Settled for each wave, as writers may come between two.
     StopRule rule{0};
-    bool aims = false; ///< at the target, by `rule`
     /// The entries to score in place of any list, under a narrow filter.
-    std::optional<std::vector<Place>> chosen;
+    std::optional<std::vector<Slot>> chosen;
     /// It waits until the lock is let go.
     std::optional<std::string> advice;
 
     ListSearch(const IndexIVFTQ& of, const faiss::SearchParameters* given, idx_t count)
         : index(of),
           params(ivf_parameters(given)),
-          context(aimed_context(scan_context(*of.codec, of, given), target)),
+          context(scan_context(*of.codec, of, given)),
           k(checked_k(count)),
           limit(Results::kNoLimit) {}
 
@@ -95,7 +87,12 @@ struct ListSearch {
                                 assigned ? assigned + first * rule.nprobe : nullptr);
                     }
                     for (size_t i = 0; i < count; i++) {
-                        emit(first + i, batch->results[i].sorted(), current.get());
+                        const std::vector<Hit>& hits = batch->results[i].sorted();
+                        if (store_pairs) {
+ emit(first + i, labelled_by_place(hits), current.get());
+} else {
+ emit(first + i, hits, current.get());
+}
                     }
                 });
         if (advice) {
@@ -109,32 +106,46 @@ struct ListSearch {
             mode < 0 || mode > 3) {
             throw FaissException("parallel_mode " + std::to_string(mode) + " is not supported");
         }
-        const auto curve =
-                target > 0 && !assigned ? partition.calibration.curve(partition) : nullptr;
-        aims = curve != nullptr;
-        if (aims && k != Results::kAll && !advice) {
-            advice = partition.calibration.shortfall(partition, target, k);
-        }
+        const bool ranges = k == Results::kAll;
+        // A range search has no k, and goes as far as for the largest that is measured.
+        const size_t wanted = ranges ? Trials::kLevels.back() : k;
+        const std::optional<Efforts> efforts =
+                target > 0 && !assigned
+                        ? partition.calibration.efforts(partition, target, ranges ? 0 : k, advice)
+                        : std::nullopt;
         chosen.reset();
-        rule = aims ? aimed_rule(curve->efforts(target)) : fixed_rule();
-        add_budgets();
-        if (rule.filtered_efforts && rule.max_codes == 0 && rule.max_lists == 0) {
-            chosen = places_to_score(partition, *params->sel, *rule.filtered_efforts, k);
-        }
         const size_t each = size_t(partition.spill()) * size_t(index.ntotal) / index.nlist + 1;
-        return {k, rule.nprobe, rule.nprobe * each};
+        if (!efforts) {
+            rule = fixed_rule();
+            add_budgets();
+            return {k, rule.nprobe, rule.nprobe * each, assigned ? 0 : index.nlist};
+        }
+        const Effort effort = efforts->at(double(wanted));
+        rule = StopRule(index.nlist);
+        rule.aim = {*efforts, wanted, effort.threshold};
+        add_budgets();
+        if (!ranges) {
+            // The user's margin counts by how it differs from the default.
+            context.margin = effort.margin * context.settings.cascade_margin / ScanSettings().cascade_margin;
+        }
+        const double all = double(index.nlist) * (double(each) + kListPrice);
+        double work = std::min<double>(effort.work, all);
+        if (params && params->sel && !ranges && rule.max_codes == 0 && rule.max_lists == 0) {
+            chosen = few_passing(partition, *params->sel, [&](double share) {
+                // Under a narrow filter many codes survive the first pass.
+                constexpr double kLooseLimit = 3;
+                return kLooseLimit * std::min<double>(efforts->at(StopRule::overall_rank(k, share)).work, all);
+            });
+            work = chosen ? double(chosen->size()) * kSurvivorPrice : std::min(8 * work, all);
+        }
+        return {k, size_t(work) / each + 1, size_t(work), index.nlist};
     }
 
-    // A range search has no k, and goes as far as for the largest that is measured.
-    StopRule aimed_rule(const Efforts& efforts) const {
-        const bool ranges = k == Results::kAll;
-        StopRule aimed = StopRule::tapered(
-                efforts.at(double(ranges ? Trials::kLevels.back() : k)), index.nlist);
-        if (params && params->sel && !ranges) {
-            aimed.nprobe = index.nlist;
-            aimed.filtered_efforts = efforts;
+    std::vector<Hit> labelled_by_place(std::vector<Hit> hits) const {
+        for (Hit& hit : hits) {
+            hit.id = partition.place_of(hit.slot).packed();
         }
-        return aimed;
+        return hits;
     }
 
     StopRule fixed_rule() const {
@@ -174,82 +185,51 @@ struct ListSearch {
             QueryBatch& batch, const float* x, const idx_t* keys) const {
         const size_t n = batch.results.size();
         const double start = milliseconds();
-        double routing = 0;
-        ScanStats work;
-        std::shared_ptr<const Centroids> current;
-        if (chosen) {
-            current = score_chosen(batch, work);
-        } else {
-            current = probe(batch, 0, n, x, keys, rule, work, routing);
+        const std::shared_ptr<const Centroids> current = rank(batch, x, keys);
+        ListsCorpus corpus(partition, *current, params);
+        if (keys == nullptr && !chosen) {
+            corpus.announce(n, batch.rankings.data(), rule.depth().first);
         }
-        // Short lists may hold fewer than k, and a target promises a full row.
-        const bool fills = aims && !rule.filtered_efforts && k != Results::kAll &&
-                           rule.max_codes == 0 && rule.max_lists == 0;
-        for (size_t i = 0; fills && i < n; i++) {
-            for (StopRule wider = rule; batch.accepted[i] && batch.results[i].size() < k &&
-                                        wider.effort < 16 * float(index.nlist);) {
-                wider = StopRule::tapered(4 * wider.effort, index.nlist);
-                batch.results[i].reset(k);
-                current = probe(batch, i, 1, x, nullptr, wider, work, routing);
-            }
-        }
-        record(n, work, routing, milliseconds() - start);
-        return current;
-    }
-
-    std::shared_ptr<const Centroids> score_chosen(QueryBatch& batch, ScanStats& work) const {
-        const idx_t first = chosen->empty() ? -1 : idx_t(chosen->front().list_no);
-        const auto current = partition.centroids_of(1, &first);
-        const size_t n = batch.results.size();
-        work += batch.chosen_scan.run(
-                context, ListsCorpus(partition, *current, nullptr), *chosen, n,
-                batch.rotated.data(), batch.results.data());
-        for (size_t i = 0; i < n; i++) {
+        const double routed = milliseconds();
+        batch.scan.begin(context, corpus, n, batch.rotated.data(), batch.results.data());
+        const ScanStats work = chosen ? batch.scan.run(*chosen) : batch.scan.run(batch.rankings.data(), rule);
+        for (size_t i = 0; chosen && i < n; i++) {
             if (!batch.accepted[i]) {
                 batch.results[i].reset(k);
             }
         }
+        const double elapsed = milliseconds() - start;
+        record(n, work, routed - start, elapsed);
+        if (const ColdPages* cold = partition.cold_pages()) {
+            cold->note_search(elapsed);
+        }
         return current;
     }
 
-    // Takes n of a batch's queries, from `first` on, through their lists.
-    std::shared_ptr<const Centroids> probe(
-            QueryBatch& batch,
-            size_t first,
-            size_t n,
-            const float* x,
-            const idx_t* keys,
-            const StopRule& by,
-            ScanStats& work,
-            double& routing) const {
-        const double start = milliseconds();
-        const float* rotated = &batch.rotated[first * context.codec.layout.padded_d];
-        Ranking* rankings = &batch.rankings[first];
+    std::shared_ptr<const Centroids> rank(QueryBatch& batch, const float* x, const idx_t* keys) const {
+        const size_t n = batch.results.size();
+        Ranking* rankings = batch.rankings.data();
         std::shared_ptr<const Centroids> current;
+        if (chosen) {
+            const idx_t first = chosen->empty() ? -1 : idx_t(partition.home_of(chosen->front()));
+            return partition.centroids_of(1, &first);
+        }
         if (keys != nullptr) {
-            partition.check_lists(n * by.nprobe, keys, std::numeric_limits<idx_t>::min());
-            current = partition.centroids_of(n * by.nprobe, keys);
+            partition.check_lists(n * rule.nprobe, keys, std::numeric_limits<idx_t>::min());
+            current = partition.centroids_of(n * rule.nprobe, keys);
             for (size_t i = 0; i < n; i++) {
-                rankings[i].assign(by.nprobe, keys + i * by.nprobe, nullptr);
+                rankings[i].assign(rule.nprobe, keys + i * rule.nprobe, nullptr);
             }
         } else {
-            Depth depth = by.depth();
-            depth.exact = aims;
             current = partition.rank_lists(
-                    n, x + first * size_t(index.d), rotated, depth, rankings, context.settings,
+                    n, x, batch.rotated.data(), rule.depth(), rankings, context.settings,
                     params ? params->quantizer_params : nullptr);
         }
         for (size_t i = 0; i < n; i++) {
-            if (!batch.accepted[first + i]) {
+            if (!batch.accepted[i]) {
                 rankings[i].assign(0, nullptr, nullptr);
             }
         }
-        ListsCorpus corpus(partition, *current, params);
-        if (keys == nullptr) {
-            corpus.announce(n, rankings, by.depth().first);
-        }
-        routing += milliseconds() - start;
-        work += batch.scan.run(context, corpus, n, rotated, rankings, by, &batch.results[first]);
         return current;
     }
 
@@ -275,50 +255,49 @@ struct ListSearch {
             const float* x,
             float* distances,
             idx_t* labels,
-            bool store_pairs,
             const Each& each) {
         run(n, x, [&](size_t i, const std::vector<Hit>& hits, const Centroids* current) {
-            write_knn(context, hits, k, store_pairs, distances + i * k, labels + i * k);
+            write_knn(context, hits, k, distances + i * k, labels + i * k);
             for (size_t rank = 0; rank < k; rank++) {
                 each(i * k + rank, rank < hits.size() ? &hits[rank] : nullptr, current);
             }
         });
     }
 
-    void knn(idx_t n, const float* x, float* distances, idx_t* labels, bool store_pairs) {
+    void knn(idx_t n, const float* x, float* distances, idx_t* labels) {
         if (index.parallel_mode & index.PARALLEL_MODE_NO_HEAP_INIT) {
-            continue_heaps(n, x, distances, labels, store_pairs);
+            continue_heaps(n, x, distances, labels);
         } else {
-            knn(n, x, distances, labels, store_pairs, [](size_t, const Hit*, const Centroids*) {});
+            knn(n, x, distances, labels, [](size_t, const Hit*, const Centroids*) {});
         }
     }
 
     // The caller's arrays hold FAISS heaps, with the worst first. Worst-first order is a heap too.
     void continue_heaps(
-            idx_t n, const float* x, float* distances, idx_t* labels, bool store_pairs) {
+            idx_t n, const float* x, float* distances, idx_t* labels) {
         run(n, x, [&](size_t i, const std::vector<Hit>& hits, const Centroids*) {
             std::vector<float> scores(k);
             std::vector<idx_t> found(k);
-            write_knn(context, hits, k, store_pairs, scores.data(), found.data());
+            write_knn(context, hits, k, scores.data(), found.data());
             std::vector<Hit> both;
             for (size_t j = 0; j < k; j++) {
-                both.push_back({context.flip(scores[j]), 0, 0, found[j]});
+                both.push_back({context.flip(scores[j]), 0, found[j]});
                 if (const float old = context.flip(distances[i * k + j]); old == old) {
-                    both.push_back({old, 0, 0, labels[i * k + j]});
+                    both.push_back({old, 0, labels[i * k + j]});
                 }
             }
             std::sort(both.begin(), both.end());
             both.resize(k);
             std::reverse(both.begin(), both.end());
-            write_knn(context, both, k, false, distances + i * k, labels + i * k);
+            write_knn(context, both, k, distances + i * k, labels + i * k);
         });
     }
 
-    void range(idx_t n, const float* x, bool store_pairs, faiss::RangeSearchResult& result) {
+    void range(idx_t n, const float* x, faiss::RangeSearchResult& result) {
         std::vector<std::vector<Hit>> found(checked_count(n));
         run(n, x,
             [&](size_t i, const std::vector<Hit>& hits, const Centroids*) { found[i] = hits; });
-        write_ranges(context, found, store_pairs, result);
+        write_ranges(context, found, result);
     }
 };
 
@@ -331,7 +310,7 @@ void IndexIVFTQ::search(
         float* distances,
         idx_t* labels,
         const faiss::SearchParameters* params) const {
-    ListSearch(*this, params, k).knn(n, x, distances, labels, false);
+    ListSearch(*this, params, k).knn(n, x, distances, labels);
 }
 
 void IndexIVFTQ::search_preassigned(
@@ -348,7 +327,8 @@ void IndexIVFTQ::search_preassigned(
     ListSearch search(*this, params, k);
     search.assigned = assign;
     search.stats = stats;
-    search.knn(n, x, distances, labels, store_pairs);
+    search.store_pairs = store_pairs;
+    search.knn(n, x, distances, labels);
 }
 
 void IndexIVFTQ::range_search(
@@ -357,7 +337,7 @@ void IndexIVFTQ::range_search(
         float radius,
         faiss::RangeSearchResult* result,
         const faiss::SearchParameters* params) const {
-    ListSearch(*this, params, radius).range(n, x, false, *result);
+    ListSearch(*this, params, radius).range(n, x, *result);
 }
 
 void IndexIVFTQ::range_search_preassigned(
@@ -373,7 +353,8 @@ void IndexIVFTQ::range_search_preassigned(
     ListSearch search(*this, params, radius);
     search.assigned = assign;
     search.stats = stats;
-    search.range(n, x, store_pairs, *result);
+    search.store_pairs = store_pairs;
+    search.range(n, x, *result);
 }
 
 void IndexIVFTQ::search_and_reconstruct(
@@ -385,11 +366,11 @@ void IndexIVFTQ::search_and_reconstruct(
         float* recons,
         const faiss::SearchParameters* params) const {
     ListSearch(*this, params, k)
-            .knn(n, x, distances, labels, false,
+            .knn(n, x, distances, labels,
                  [&](size_t slot, const Hit* hit, const Centroids* current) {
                      float* vector = recons + slot * size_t(d);
                      if (hit != nullptr) {
-                         partition_->reconstruct(*current, {hit->list_no, hit->offset}, vector);
+                         partition_->reconstruct(*current, hit->slot, vector);
                      } else {
                          std::memset(vector, -1, size_t(d) * sizeof(float));
                      }
@@ -408,17 +389,18 @@ void IndexIVFTQ::search_and_return_codes(
     partition_->check_frozen("search_and_return_codes");
     const size_t prefix = include_listno ? coarse_code_size() : 0;
     ListSearch(*this, params, k)
-            .knn(n, x, distances, labels, false,
+            .knn(n, x, distances, labels,
                  [&](size_t slot, const Hit* hit, const Centroids*) {
                      uint8_t* code = codes + slot * (prefix + code_size);
                      if (hit == nullptr) {
                          std::memset(code, -1, prefix + code_size);
                          return;
                      }
+const Place place = partition_->place_of(hit->slot);
                      for (size_t byte = 0; byte < prefix; byte++) {
-                         code[byte] = uint8_t(hit->list_no >> 8 * byte);
+                         code[byte] = uint8_t(place.list_no >> 8 * byte);
                      }
-                     faiss::InvertedLists::ScopedCodes stored(invlists, hit->list_no, hit->offset);
+                     faiss::InvertedLists::ScopedCodes stored(invlists, place.list_no, place.offset);
                      std::memcpy(code + prefix, stored.get(), code_size);
                  });
 }

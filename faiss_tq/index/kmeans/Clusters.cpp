@@ -35,19 +35,19 @@ Clusters::Clusters(const Points& points, size_t k, bool inner_product, uint64_t 
     : points_(points),
       inner_product_(inner_product),
       random_(seed),
-      centres_(points.width, k),
+      centroids_(points.width, k),
       labels_(points.size(), kNone),
       sizes_(k, 0),
       sums_(k * points.width, 0.0) {
     const std::vector<size_t> seeds = draw_sample(points.size(), k, random_);
     for (size_t cluster = 0; cluster < k; cluster++) {
         move(seeds[cluster], uint32_t(cluster));
-        centre(cluster, 1);
+        move_centroid(cluster, 1);
     }
 }
 
-Centres Clusters::view(const Points& centres) const {
-    return {&active_kernel(), centres.width, inner_product_, centres.size(), centres[0]};
+CentroidView Clusters::view(const Points& centroids) const {
+    return {&active_kernel(), centroids.width, inner_product_, centroids.size(), centroids[0]};
 }
 
 std::vector<Group> Clusters::groups() const {
@@ -71,30 +71,30 @@ void Clusters::move(size_t point, uint32_t cluster) {
     labels_[point] = cluster;
 }
 
-void Clusters::centre(size_t cluster, float stride) {
+void Clusters::move_centroid(size_t cluster, float stride) {
     if (sizes_[cluster] == 0) {
         return;
     }
     const size_t width = points_.width;
     const double* sum = &sums_[cluster * width];
-    float* centre = centres_[cluster];
+    float* centroid = centroids_[cluster];
     double divisor = sizes_[cluster];
     if (inner_product_) {
         divisor = std::sqrt(std::inner_product(sum, sum + width, sum, 0.0));
     }
     const double scale = divisor > 0 ? stride / divisor : 0;
     for (size_t i = 0; i < width; i++) {
-        centre[i] = float(scale * sum[i]) + (1 - stride) * centre[i];
+        centroid[i] = float(scale * sum[i]) + (1 - stride) * centroid[i];
     }
-    if (const float norm = view(centres_).norm(centre); inner_product_ && norm > 0) {
-        std::for_each(centre, centre + width, [&](float& value) { value /= norm; });
+    if (const float norm = view(centroids_).norm(centroid); inner_product_ && norm > 0) {
+        std::for_each(centroid, centroid + width, [&](float& value) { value /= norm; });
     }
 }
 
-void Clusters::centre_all(float stride) {
+void Clusters::move_centroids(float stride) {
     parallel_slices(sizes_.size(), 256, [&](size_t first, size_t count) {
         for (size_t cluster = first; cluster < first + count; cluster++) {
-            centre(cluster, stride);
+            move_centroid(cluster, stride);
         }
     });
 }
@@ -102,12 +102,12 @@ void Clusters::centre_all(float stride) {
 // As k-means++ seeds: different points, each drawn in proportion to its squared residual. A point's
 // copies go with it, and every cluster keeps one point.
 void Clusters::fill_empty_clusters() {
-    const Centres centres = view(centres_);
+    const CentroidView centroids = view(centroids_);
     std::vector<std::pair<double, uint32_t>> draws(points_.size());
     parallel_slices(points_.size(), 4096, [&](size_t first, size_t count) {
         for (size_t i = first; i < first + count; i++) {
             draws[i] = {
-                    centres.cost(points_[i], labels_[i]) - centres.floor(points_[i], labels_[i]),
+                    centroids.cost(points_[i], labels_[i]) - centroids.floor(points_[i], labels_[i]),
                     i};
         }
     });
@@ -147,14 +147,14 @@ void Clusters::adopt(const std::vector<uint32_t>& labels, float stride) {
         }
     }
     const std::vector<uint32_t> before = sizes_;
-    centre_all(stride);
+    move_centroids(stride);
     if (std::count(sizes_.begin(), sizes_.end(), 0) == 0) {
         return;
     }
     fill_empty_clusters();
     for (size_t cluster = 0; cluster < sizes_.size(); cluster++) {
         if (sizes_[cluster] != before[cluster]) {
-            centre(cluster, 1);
+            move_centroid(cluster, 1);
         }
     }
 }

@@ -6,34 +6,34 @@
 #include <faiss/impl/AuxIndexStructures.h>
 
 #include <faiss_tq/index/parallel.h>
-#include <faiss_tq/scan/Router.h>
-#include <faiss_tq/scan/SignRouter.h>
+#include <faiss_tq/route/Router.h>
+#include <faiss_tq/route/SignRouter.h>
 
 namespace faiss_tq {
 
 namespace {
 
 constexpr size_t kLength = 6;
-// A point that misses its nearest centre now and then does k-means no harm.
+// A point that misses its nearest centroid now and then does k-means no harm.
 constexpr float kMargin = 0.5f;
 constexpr size_t kSlice = 64;
 constexpr size_t kPointsPerPoll = size_t(1) << 16; // between two looks for Ctrl-C
 
 } // namespace
 
-Shortlists::Shortlists(const Points& points, size_t d, size_t centres)
+Shortlists::Shortlists(const Points& points, size_t d, size_t centroids)
     : points_(points),
       d_(d),
-      length_(std::min(kLength, centres)),
+      length_(std::min(kLength, centroids)),
       entries_(points.size() * length_) {}
 
-void Shortlists::renew(const Group& members, const Centres& centres, const Group& numbers) {
+void Shortlists::renew(const Group& members, const CentroidView& centroids, const Group& numbers) {
     std::optional<SignRouter> by_signs;
     std::optional<Router> by_bytes;
-    if (SignRouter::pays(d_, centres.size)) {
-        by_signs.emplace(centres, d_);
+    if (SignRouter::pays(d_, centroids.size)) {
+        by_signs.emplace(centroids, d_);
     } else {
-        by_bytes.emplace(centres);
+        by_bytes.emplace(centroids);
     }
     auto renew_slice = [&](const uint32_t* slice, size_t count) {
         static thread_local Ranking rankings[kSlice];
@@ -57,9 +57,9 @@ void Shortlists::renew(const Group& members, const Centres& centres, const Group
     }
 }
 
-void Shortlists::include(size_t point, uint32_t centre) {
+void Shortlists::include(size_t point, uint32_t centroid) {
     uint32_t* const list = &entries_[point * length_];
-    *std::find(list, list + length_ - 1, centre) = centre;
+    *std::find(list, list + length_ - 1, centroid) = centroid;
 }
 
 std::vector<uint32_t> Shortlists::firsts() const {
@@ -70,7 +70,7 @@ std::vector<uint32_t> Shortlists::firsts() const {
     return labels;
 }
 
-std::vector<uint32_t> Shortlists::nearest(const Centres& centres) const {
+std::vector<uint32_t> Shortlists::nearest(const CentroidView& centroids) const {
     faiss::InterruptCallback::check();
     std::vector<uint32_t> labels = firsts();
     parallel_slices(labels.size(), 16 * kSlice, [&](size_t first, size_t count) {
@@ -79,9 +79,9 @@ std::vector<uint32_t> Shortlists::nearest(const Centres& centres) const {
             float least = Ranking::kAnyCost;
             for (size_t i = 0; i < length_; i++) {
                 if (point + 1 < labels.size()) {
-                    prefetch(centres[list[length_ + i]], centres.padded_d * sizeof(float));
+                    prefetch(centroids[list[length_ + i]], centroids.padded_d * sizeof(float));
                 }
-                if (const float cost = centres.cost(points_[point], list[i]); cost < least) {
+                if (const float cost = centroids.cost(points_[point], list[i]); cost < least) {
                     least = cost;
                     labels[point] = list[i];
                 }

@@ -9,20 +9,20 @@
 #include <faiss_tq/index/kmeans/Shortlists.h>
 #include <faiss_tq/index/parallel.h>
 #include <faiss_tq/index/partition/Centroids.h>
-#include <faiss_tq/scan/Router.h>
+#include <faiss_tq/route/Router.h>
 
 namespace faiss_tq {
 
 namespace {
 
-// In the steps marked, each point looks for its nearest centres anew. They move most early on.
+// In the steps marked, each point looks for its nearest centroids anew. They move most early on.
 constexpr bool kLooks[] = {true, false, true, false, false, true, false, false, false};
-// A centre mostly goes on the way that it went, so stepping past the mean saves steps. From 2 on it
+// A centroid mostly goes on the way that it went, so stepping past the mean saves steps. From 2 on it
 // would swing for ever.
 constexpr float kStride = 1.8f;
-// A point looks among at most so many centres, around its region of about so many, so that the time
+// A point looks among at most so many centroids, around its region of about so many, so that the time
 // for a point does not grow with nlist.
-constexpr size_t kMostInSight = 4096, kCentresPerRegion = 512;
+constexpr size_t kMostInSight = 4096, kCentroidsPerRegion = 512;
 
 // Older releases of FAISS lack this field.
 template <class Parameters>
@@ -50,45 +50,45 @@ void look_by_region(
         const Clusters& clusters,
         uint64_t seed,
         Shortlists& shortlists) {
-    const Points& centres = clusters.centres();
+    const Points& centroids = clusters.centroids();
     const Points regions =
-            run_kmeans(codec, centres, centres.size() / kCentresPerRegion, seed).centres();
+            run_kmeans(codec, centroids, centroids.size() / kCentroidsPerRegion, seed).centroids();
     shortlists.renew(up_to(points.size()), clusters.view(regions), up_to(regions.size()));
     const std::vector<uint32_t> region_of = shortlists.firsts();
     std::vector<Group> members(regions.size());
     for (size_t point = 0; point < points.size(); point++) {
         members[region_of[point]].push_back(uint32_t(point));
     }
-    const Router router(clusters.view(centres));
+    const Router router(clusters.view(centroids));
     std::vector<int64_t> near(kMostInSight);
     for (size_t region = 0; region < regions.size(); region++) {
         router.nearest(1, regions[region], near.size(), near.data());
         const Group in_sight(near.begin(), near.end());
-        shortlists.renew(members[region], clusters.view(pick(centres, in_sight)), in_sight);
+        shortlists.renew(members[region], clusters.view(pick(centroids, in_sight)), in_sight);
     }
 }
 
 Clusters run_kmeans(const Codec& codec, const Points& points, size_t k, uint64_t seed) {
     Clusters clusters(points, k, codec.inner_product, seed);
-    const Centres centres = clusters.view(clusters.centres());
+    const CentroidView centroids = clusters.view(clusters.centroids());
     Shortlists shortlists(points, codec.layout.d, k);
     constexpr size_t kSteps = std::size(kLooks);
     for (size_t step = 0; step < kSteps; step++) {
         if (kLooks[step] && k > kMostInSight) {
             look_by_region(codec, points, clusters, seed, shortlists);
         } else if (kLooks[step]) {
-            shortlists.renew(up_to(points.size()), centres, up_to(k));
+            shortlists.renew(up_to(points.size()), centroids, up_to(k));
         }
-        // Its own centre may have been out of sight, or have just been put on the point.
+        // Its own centroid may have been out of sight, or have just been put on the point.
         for (size_t point = 0; point < points.size(); point++) {
-            if (const uint32_t own = clusters.label(point); own != Clusters::kNone) {
+            if (const uint32_t own = clusters.label(point); own != kNone) {
                 shortlists.include(point, own);
             }
         }
         // The last step starts from true means, and ends on them.
         clusters.adopt(
                 kLooks[step] && k <= kMostInSight ? shortlists.firsts()
-                                                  : shortlists.nearest(centres),
+                                                  : shortlists.nearest(centroids),
                 step == 0 || step + 2 >= kSteps ? 1 : kStride);
     }
     return clusters;
@@ -106,7 +106,7 @@ std::vector<float> means_of(
     parallel_slices(groups.size(), 1, [&](size_t list_no, size_t) {
         float* centroid = &centroids[list_no * d];
         if (groups[list_no].empty()) {
-            codec.rotation.invert(clusters.centres()[list_no], centroid);
+            codec.rotation.invert(clusters.centroids()[list_no], centroid);
             return;
         }
         std::vector<double> sum(d, 0.0);

@@ -49,6 +49,8 @@ Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
     }
     rotated_.resize(nlist_ * padded_d_);
     fingerprints_.resize(nlist_);
+    norms_.resize(nlist_);
+    view_ = {&active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_, rotated_.data(), norms_.data()};
     std::vector<float> centroid(d_);
     for (size_t list_no = 0; list_no < nlist_; list_no++) {
         quantizer_->reconstruct(faiss::idx_t(list_no), centroid.data());
@@ -57,24 +59,41 @@ Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
                     "centroid " + std::to_string(list_no) +
                     " of the quantizer holds NaN or infinity, or has a norm above 1e18");
         }
-        fingerprints_[list_no] = fingerprint(centroid.data(), d_);
-        codec.rotate(centroid.data(), &rotated_[list_no * padded_d_]);
-    }
-    centres_ = {
-            &active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_,
-            rotated_.data()};
-    for (size_t list_no = 0; list_no < nlist_; list_no++) {
-        norms_.push_back(centres_.norm(centres_[list_no]));
+        take(list_no, centroid.data(), codec);
     }
 }
 
-const Router& Centroids::router() const {
-    std::call_once(routers_made_, [&] {
-        router_.emplace(centres_);
-        if (SignRouter::pays(d_, nlist_)) {
-            sign_router_.emplace(centres_, d_);
+Centroids::Centroids(
+        const Centroids& before, const Codec& codec, const float* centroids, const std::vector<uint32_t>& sources)
+    : flat(true),
+      quantizer_(before.quantizer_),
+      nlist_(sources.size()),
+      d_(before.d_),
+      padded_d_(before.padded_d_),
+      by_residual_(before.by_residual_),
+      rotated_(nlist_ * padded_d_),
+      norms_(nlist_),
+      fingerprints_(nlist_),
+      view_{&active_kernel(), padded_d_, before.view_.inner_product, nlist_, rotated_.data(), norms_.data()} {
+    for (size_t list_no = 0; list_no < nlist_; list_no++) {
+        if (const uint32_t source = sources[list_no]; source == kNone) {
+            take(list_no, centroids + list_no * d_, codec);
+        } else {
+            std::copy_n(before[source], padded_d_, &rotated_[list_no * padded_d_]);
+            norms_[list_no] = before.norms_[source];
+            fingerprints_[list_no] = before.fingerprints_[source];
         }
-    });
+    }
+}
+
+void Centroids::take(size_t list_no, const float* centroid, const Codec& codec) {
+    fingerprints_[list_no] = fingerprint(centroid, d_);
+    codec.rotate(centroid, &rotated_[list_no * padded_d_]);
+    norms_[list_no] = view_.norm(view_[list_no]);
+}
+
+const Router& Centroids::router() const {
+    std::call_once(router_made_, [&] { router_.emplace(view_); });
     return *router_;
 }
 
@@ -84,13 +103,13 @@ void Centroids::rank(
         Depth depth,
         const ScanSettings& settings,
         Ranking* out) const {
-    const Router& by_bytes = router();
-    // Signs leave about three centroids to score exactly for each rank, and bytes hardly any more.
-    constexpr size_t kListsPerRank = 40;
-    if (sign_router_ && settings.cascade && kListsPerRank * depth.first <= nlist_) {
+    // Signs leave about three centroids to score for each rank, and bytes hardly any more.
+    const size_t lists_per_rank = depth.rough ? 16 : 40;
+    if (SignRouter::pays(d_, nlist_) && settings.cascade && lists_per_rank * depth.first <= nlist_) {
+        std::call_once(sign_router_made_, [&] { sign_router_.emplace(view_, d_); });
         sign_router_->rank(n, queries, depth, settings.cascade_margin, out);
     } else {
-        by_bytes.rank(n, queries, depth, out);
+        router().rank(n, queries, depth, out);
     }
 }
 
@@ -148,9 +167,9 @@ std::shared_ptr<const Centroids> CentroidCache::confirm(
     return latest_;
 }
 
-void CentroidCache::clear() {
+void CentroidCache::set(std::shared_ptr<const Centroids> centroids) {
     const std::lock_guard<std::mutex> guard(mutex_);
-    latest_.reset();
+    latest_.swap(centroids);
 }
 
 } // namespace faiss_tq

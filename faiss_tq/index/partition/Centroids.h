@@ -10,9 +10,9 @@
 
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
-#include <faiss_tq/scan/Router.h>
+#include <faiss_tq/route/Router.h>
 #include <faiss_tq/scan/ScanSettings.h>
-#include <faiss_tq/scan/SignRouter.h>
+#include <faiss_tq/route/SignRouter.h>
 
 namespace faiss_tq {
 
@@ -23,6 +23,9 @@ bool is_plain_flat(const faiss::Index& quantizer);
 class Centroids {
  public:
     Centroids(const faiss::IndexIVF& index, const Codec& codec);
+    /// Those that a flat quantizer is about to get. Centroid i is that of list sources[i] in `before`,
+    /// unless that is kNone.
+    Centroids(const Centroids& before, const Codec& codec, const float* centroids, const std::vector<uint32_t>& sources);
     Centroids(const Centroids&) = delete;
 
     /// Whether the quantizer is plain and flat. Any other chooses a vector's list itself.
@@ -47,8 +50,9 @@ class Centroids {
         return rotated_.data() + list_no * padded_d_;
     }
 
-    float norm(size_t list_no) const {
-        return norms_[list_no];
+    /// By the quantizer's metric.
+    const CentroidView& view() const {
+        return view_;
     }
 
     /// Whether these were read from the index's present quantizer, at its present size.
@@ -58,16 +62,18 @@ class Centroids {
     bool still_has(size_t list_no, float* scratch) const;
 
  private:
+    void take(size_t list_no, const float* centroid, const Codec& codec);
+
     const faiss::Index* quantizer_;
     size_t nlist_, d_, padded_d_;
     bool by_residual_;
     AlignedVector<float> rotated_;
     std::vector<float> norms_;
     std::vector<uint64_t> fingerprints_;
-    Centres centres_;
-    mutable std::once_flag routers_made_;
+    CentroidView view_;
+    mutable std::once_flag router_made_, sign_router_made_;
     mutable std::optional<Router> router_;
-    mutable std::optional<SignRouter> sign_router_; ///< where it pays
+    mutable std::optional<SignRouter> sign_router_;
 };
 
 /** Keeps an index's Centroids current. Thread-safe.
@@ -92,7 +98,8 @@ class CentroidCache {
             const faiss::idx_t* lists,
             size_t stride = 1);
 
-    void clear();
+    /// Null makes the next call read the quantizer.
+    void set(std::shared_ptr<const Centroids> centroids);
 
  private:
     ForkSafeMutex mutex_;

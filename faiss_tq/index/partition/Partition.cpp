@@ -2,6 +2,7 @@
 #include <faiss_tq/index/partition/Partition.h>
 
 #include <algorithm>
+#include <numeric>
 #include <string>
 
 #include <faiss/impl/FaissException.h>
@@ -19,10 +20,9 @@ Partition::Partition(IndexIVFTQ& owner) : index(owner), codec(*owner.codec), fie
     tally_.base_nlist = index.nlist;
 }
 
-const std::vector<CellState>& Partition::cells() const {
-    static const std::vector<CellState> none;
-    // `check_whole` vouches for the type, and a scan asks for every list.
-    return index.adaptive ? static_cast<const TQInvertedLists*>(index.invlists)->cells : none;
+const std::vector<ListState>& Partition::states() const {
+    static const std::vector<ListState> none;
+    return index.adaptive && has_own_lists() ? own_lists()->states_ : none;
 }
 
 bool Partition::has_centroids() const {
@@ -33,16 +33,15 @@ bool Partition::has_centroids() const {
 
 void Partition::check_usable() const {
     check_whole();
-    const TQInvertedLists* own = own_lists();
-    if (own == nullptr || own->guests.spill() == 1) {
+    if (spill() == 1) {
         return;
     }
     if (!index.by_residual) {
         throw FaissException("spill needs by_residual; turn that on again, or set spill to 1");
     }
-    if (own->guests_are_stale) {
+    if (lost_postings()) {
         throw FaissException(
-                "the inverted lists were changed directly, which left their guests out of date; "
+                "the inverted lists were changed directly, which dropped their further postings; "
                 "set spill again");
     }
 }
@@ -62,7 +61,7 @@ void Partition::check_whole() const {
         throw FaissException(
                 "an adaptive index needs its own inverted lists, a flat quantizer and by_residual");
     }
-    if (!has_centroids() && !(index.adaptive && quantizer->ntotal == 0 && cells().empty())) {
+    if (!has_centroids() && !(index.adaptive && quantizer->ntotal == 0 && states().empty())) {
         throw FaissException(
                 "the index is not trained: its quantizer holds " +
                 std::to_string(quantizer->ntotal) + " of " + std::to_string(index.nlist) +
@@ -93,77 +92,146 @@ void Partition::check_lists(size_t n, const idx_t* list_nos, idx_t lowest) const
     }
 }
 
-Place Partition::place_of(idx_t id) const {
-    const faiss::DirectMap& map = index.direct_map;
-    if (map.no()) {
-        throw FaissException(
-                "direct map not initialized; call make_direct_map, or set_direct_map_type with "
-                "DirectMap.Hashtable if ids are chosen or removed");
+size_t Partition::stored() const {
+    return rows() ? rows()->ids().size() : index.invlists ? index.invlists->compute_ntotal() : 0;
+}
+
+std::vector<Slot> Partition::entries(size_t list_no) const {
+    if (rows() != nullptr) {
+        return rows()->slots_in(list_no, true);
     }
+    std::vector<Slot> slots(index.invlists->list_size(list_no));
+    std::iota(slots.begin(), slots.end(), Place::at(list_no, 0).slot());
+    return slots;
+}
+
+Slot Partition::slot_at(Place place) const {
+    const auto guard = rows() ? own_lists()->hold_rows() : TQInvertedLists::Guard();
+    return rows() ? own_lists()->homes(place.list_no)[place.offset] : place.slot();
+}
+
+Place Partition::place_of(Slot slot) const {
+    if (rows() == nullptr) {
+        return Place::unpack(slot);
+    }
+    const std::vector<Slot> homes = entries(home_of(slot));
+    return Place::at(home_of(slot), size_t(std::find(homes.begin(), homes.end(), slot) - homes.begin()));
+}
+
+Partition::idx_t Partition::id_of(Slot slot) const {
+    const auto [list_no, offset] = Place::unpack(slot);
+    return rows() ? rows()->ids()[slot] : index.invlists->get_single_id(list_no, offset);
+}
+
+void Partition::for_each_entry(const std::function<void(Slot, idx_t)>& take) const {
+    if (const RowStore* store = rows()) {
+        for (size_t slot = 0; slot < store->ids().end(); slot++) {
+            if (store->ids().has(slot)) {
+                take(slot, store->ids()[slot]);
+            }
+        }
+        return;
+    }
+    for (size_t list_no = 0; list_no < index.invlists->nlist; list_no++) {
+        faiss::InvertedLists::ScopedIds ids(index.invlists, list_no);
+        for (size_t offset = 0, size = index.invlists->list_size(list_no); offset < size; offset++) {
+            take(Place::at(list_no, offset).slot(), ids[offset]);
+        }
+    }
+}
+
+void Partition::check_direct_map(const char* otherwise) const {
+    if (index.direct_map.no() && !tally_.chooses_nlist) {
+        throw FaissException(
+                std::string(otherwise) +
+                "; call make_direct_map, or set_direct_map_type with DirectMap.Hashtable if ids "
+                "are chosen or removed");
+    }
+}
+
+// FAISS's map is kept for a plain index alone.
+std::optional<Slot> Partition::in_direct_map(idx_t id) const {
+    const faiss::DirectMap& map = index.direct_map;
     idx_t packed = -1;
     if (size_t(id) < map.array.size()) {
         packed = map.array[size_t(id)];
-    } else if (const auto slot = map.hashtable.find(id); slot != map.hashtable.end()) {
-        packed = slot->second;
+    } else if (const auto entry = map.hashtable.find(id); entry != map.hashtable.end()) {
+        packed = entry->second;
     }
     if (packed < 0) {
-        throw FaissException("id " + std::to_string(id) + " is not found in the index");
+        return std::nullopt;
     }
-    const Place place = Place::unpack(packed);
+    const Place place = Place::unpack(Slot(packed));
     if (place.list_no >= index.nlist || place.offset >= index.invlists->list_size(place.list_no) ||
         index.invlists->get_single_id(place.list_no, place.offset) != id) {
         throw FaissException(
                 "the direct map is out of date, as the lists were changed directly; turn it off "
                 "and on again");
     }
-    return place;
+    return place.slot();
 }
 
-Place Partition::find_place(idx_t id) const {
-    const std::shared_ptr<const IdTable> table = own_lists()->id_table();
-    std::optional<Place> found = table->find(id);
-    for (size_t list_no = 0; !table->is_usable() && !found && list_no < index.nlist; list_no++) {
-        const CodeList& list = own_lists()->lists[list_no];
-        for (size_t offset = 0; offset < list.size(); offset++) {
-            found = list.id(offset) == id ? Place::at(list_no, offset) : found;
-        }
+Slot Partition::slot_of(idx_t id) const {
+    std::optional<Slot> slot;
+    if (rows() == nullptr && !index.direct_map.no()) {
+        slot = in_direct_map(id);
+    } else if (const uint32_t mapped = id_map().find(id); mapped != kNone) {
+        slot = mapped_entry(mapped);
     }
-    if (!found) {
+    if (!slot) {
         throw FaissException("id " + std::to_string(id) + " is not found in the index");
     }
-    return *found;
+    return *slot;
 }
 
-const float* Partition::anchor(const Centroids& current, size_t list_no) const {
-    if (const std::vector<CellState>& states = cells(); !states.empty()) {
-        return states[list_no].anchor.point();
-    }
-    return index.by_residual ? current[list_no] : codec.origin();
+// A hashtable knows of only one of the entries of an id that is in the index twice.
+bool Partition::direct_map_has_all() const {
+    const faiss::DirectMap& map = index.direct_map;
+    return rows() == nullptr && !map.no() &&
+           (map.type == faiss::DirectMap::Array || map.hashtable.size() == size_t(index.ntotal));
 }
 
-void Partition::read(const Centroids& current, Place place, float* rotated) const {
-    const TQInvertedLists* own = own_lists();
-    if (own == nullptr) {
-        faiss::InvertedLists::ScopedCodes code(index.invlists, place.list_no, place.offset);
-        codec.decode(code.get(), anchor(current, place.list_no), rotated);
-        return;
-    }
-    const CodeList& list = own->lists[place.list_no];
-    if (list.scalars(place.offset).held()) {
-        if (const auto copy = held_.find(list.id(place.offset)); copy != held_.end()) {
-            std::copy(copy->second.begin(), copy->second.end(), rotated);
-            return;
-        }
-    }
-    uint8_t code[kMaxDimension + sizeof(CodeScalars)];
-    const SharedAnchor* first = list.get_as_made(place.offset, code);
-    codec.decode(code, first ? first->point() : anchor(current, place.list_no), rotated);
+bool Partition::can_find() const {
+    return rows() || direct_map_has_all() || (has_own_lists() && own_lists()->has_place_map_);
 }
 
-void Partition::reconstruct(const Centroids& current, Place place, float* x) const {
+void Partition::find(idx_t id, std::vector<Slot>& slots) const {
+    if (!direct_map_has_all() || (has_own_lists() && own_lists()->has_place_map_)) {
+        id_map().find(id, [&](uint32_t slot) { return slots.push_back(mapped_entry(slot)), true; });
+    } else if (const std::optional<Slot> slot = in_direct_map(id)) {
+        slots.push_back(*slot);
+    }
+}
+
+Anchor Partition::anchor(const Centroids& current, size_t list_no) const {
+    if (rows() != nullptr) {
+        return rows()->anchor_of_list(list_no);
+    }
+    if (index.adaptive && !kept_anchors().empty()) {
+        return kept_anchors()[list_no].view();
+    }
+    const float* point = index.by_residual ? current[list_no] : codec.origin();
+    return {point, nullptr, point, 0, index.by_residual ? current.view().norms[list_no] : 0, 0};
+}
+
+void Partition::read(const Centroids& current, Slot slot, float* rotated) const {
+    if (rows() != nullptr) {
+        return rows()->read(slot, rotated);
+    }
+    const auto [list_no, offset] = Place::unpack(slot);
+    faiss::InvertedLists::ScopedCodes code(index.invlists, list_no, offset);
+    codec.decode(code.get(), anchor(current, list_no).point, rotated);
+}
+
+void Partition::reconstruct(const Centroids& current, Slot slot, float* x) const {
     float rotated[kMaxDimension];
-    read(current, place, rotated);
+    read(current, slot, rotated);
     codec.rotation.invert(rotated, x);
+}
+
+std::unique_ptr<TQInvertedLists> Partition::rows_as_pages() const {
+    const auto pool = std::make_shared<PagePool>(codec.layout);
+    return std::make_unique<TQInvertedLists>(pool, own_lists()->rows_as_pages(pool));
 }
 
 } // namespace faiss_tq

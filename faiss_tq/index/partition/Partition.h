@@ -8,12 +8,15 @@
 #include <faiss_tq/index/partition/Centroids.h>
 #include <faiss_tq/index/partition/Change.h>
 #include <faiss_tq/index/recall/Calibration.h>
-#include <faiss_tq/scan/Ranking.h>
+#include <faiss_tq/route/Ranking.h>
 
 namespace faiss_tq {
 
-/** The one owner of an IndexIVFTQ's state: lists, centroids and anchors, guests, held copies, the
- * direct map and the counts. Not part of the stable interface.
+/** The one owner of an IndexIVFTQ's state: its vectors, lists, centroids, maps and counts. Not part
+ * of the stable interface.
+ *
+ * A *plain* index, which is frozen and has no spill, keeps each code in its list. Any other keeps
+ * rows and postings, from its first vector on. Both name an entry by its Slot.
  *
  * FAISS's generic code looks for some of these in faiss::IndexIVF's fields, so they lie there. Only
  * `commit` writes any of them. The caller of the other functions holds the lock, to read or write.
@@ -44,21 +47,35 @@ class Partition {
     /// it throws, nothing has changed.
     void commit(Change change);
 
-    /// `invlists` if they are in the scan's layout, and otherwise null.
-    const TQInvertedLists* own_lists() const {
-        const faiss::InvertedLists* lists = index.invlists;
-        const bool usual = lists != nullptr && &typeid(*lists) == &typeid(TQInvertedLists);
-        return usual ? static_cast<const TQInvertedLists*>(lists)
-                     : dynamic_cast<const TQInvertedLists*>(lists);
+    /// Whether `invlists` are in the scan's layout.
+    bool has_own_lists() const {
+        return own_lists() != nullptr;
+    }
+    /// Null for a plain index, and before the first vector.
+    const RowStore* rows() const {
+        const TQInvertedLists* own = own_lists();
+        return own ? own->rows_.get() : nullptr;
+    }
+    /// Null if there are rows, or lists of another kind.
+    const std::vector<CodeList>* pages() const {
+        const TQInvertedLists* own = own_lists();
+        return own && !own->rows_ ? &own->pages_ : nullptr;
+    }
+    /// Null unless the rows lie in a mapped file.
+    const ColdPages* cold_pages() const {
+        return rows() && rows()->file() ? &own_lists()->cold_ : nullptr;
     }
     int spill() const {
         const TQInvertedLists* own = own_lists();
-        return own ? own->guests.spill() : 1;
+        return own ? own->spill_ : 1;
+    }
+    bool lost_postings() const {
+        return has_own_lists() && own_lists()->lost_postings_;
     }
     /// One for each list of an adaptive index that has had a vector; otherwise none.
-    const std::vector<CellState>& cells() const;
-    const HeldVectors& held() const {
-        return held_;
+    const std::vector<ListState>& states() const;
+    size_t held() const {
+        return rows() ? rows()->held().size() : 0;
     }
     const Tally& tally() const {
         return tally_;
@@ -67,14 +84,14 @@ class Partition {
     /// About the memory of the codes and the held copies.
     size_t rough_bytes() const {
         return size_t(index.ntotal) * index.code_size +
-               held_.size() * codec.layout.padded_d * sizeof(float);
+               held() * codec.layout.padded_d * sizeof(float);
     }
 
     /// Whether the quantizer holds nlist centroids.
     bool has_centroids() const;
     /// Throws unless the index is whole, and trained or adaptive.
     void check_whole() const;
-    /// `check_whole`, and the same for its guests.
+    /// `check_whole`, and the same for its spill.
     void check_usable() const;
     /// Throws if the index is adaptive, naming the operation.
     void check_frozen(const char* operation) const;
@@ -99,28 +116,57 @@ class Partition {
     std::shared_ptr<const Centroids> centroids_of(size_t n, const idx_t* list_nos) const;
     std::shared_ptr<const Centroids> all_centroids() const;
 
-    /// Whether an id may be in the index twice. A hashtable map knows of only one of its entries.
-    bool may_repeat_ids() const {
-        return index.direct_map.type != faiss::DirectMap::Array &&
-               index.direct_map.hashtable.size() != size_t(index.ntotal);
+    /// The count of entries.
+    size_t stored() const;
+    size_t list_size(size_t list_no) const {
+        return rows() ? rows()->lists()[list_no].summary.homes : index.invlists->list_size(list_no);
     }
-    /// Where the direct map has an id. Throws if there is no map, or no such id.
-    Place place_of(idx_t id) const;
-    /// The same without a map, for an index with its own lists.
-    Place find_place(idx_t id) const;
-    /// The rotated point that a list's codes, but for its migrants', are relative to.
-    const float* anchor(const Centroids& current, size_t list_no) const;
+    /// A list's entries, as FAISS sees them.
+    std::vector<Slot> entries(size_t list_no) const;
+    /// The slot of the entry that FAISS sees at a place, and back.
+    Slot slot_at(Place place) const;
+    Place place_of(Slot slot) const;
+    uint32_t home_of(Slot slot) const {
+        return rows() ? rows()->list_of(slot, 0) : Place::unpack(slot).list_no;
+    }
+    idx_t id_of(Slot slot) const;
+    /// Calls take(slot, id) for each entry.
+    void for_each_entry(const std::function<void(Slot, idx_t)>& take) const;
+
+    /// Throws unless `slot_of` works, which it does with a direct map or on an IVFauto.
+    void check_direct_map(const char* otherwise) const;
+    /// The latest entry of an id. Throws if there is none.
+    Slot slot_of(idx_t id) const;
+    /// Whether `find` needs no map that the index does not have yet.
+    bool can_find() const;
+    /// Appends all entries of an id, for an index with its own lists or that `can_find`.
+    void find(idx_t id, std::vector<Slot>& slots) const;
+    /// The map behind that, which a plain index makes on first use, and the entry for a slot of it.
+    const IdMap& id_map() const {
+        return rows() ? rows()->ids() : own_lists()->place_map().ids();
+    }
+    Slot mapped_entry(size_t slot) const {
+        return rows() ? slot : own_lists()->place_map().place(slot);
+    }
+
+    /// What a list's new codes are relative to.
+    Anchor anchor(const Centroids& current, size_t list_no) const;
+    /// Those that an adaptive index has kept, if it has no rows just now.
+    const std::vector<OwnedAnchor>& kept_anchors() const {
+        return own_lists()->anchors_;
+    }
     /// The rotated vector of an entry: its exact copy if one is held, or else its decoded code.
-    void read(const Centroids& current, Place place, float* rotated) const;
+    void read(const Centroids& current, Slot slot, float* rotated) const;
     /// `read`, rotated back to d floats.
-    void reconstruct(const Centroids& current, Place place, float* x) const;
+    void reconstruct(const Centroids& current, Slot slot, float* x) const;
+    /// The vectors of a frozen index that has rows, as a plain one keeps them.
+    std::unique_ptr<TQInvertedLists> rows_as_pages() const;
 
  private:
     // Each takes all the memory that it needs before it changes anything.
     void apply(Addition& addition);
     void apply(Removal& removal);
     void apply(Reshape& reshape);
-    void apply(Rehousing& rehousing);
     void apply(Replacement& replacement);
     void apply(Tally& tally) {
         tally_ = tally;
@@ -128,27 +174,36 @@ class Partition {
     void apply(Training& training);
     void apply(Clearing& clearing);
 
+    const TQInvertedLists* own_lists() const {
+        const faiss::InvertedLists* lists = index.invlists;
+        const bool usual = lists != nullptr && &typeid(*lists) == &typeid(TQInvertedLists);
+        return usual ? static_cast<const TQInvertedLists*>(lists)
+                     : dynamic_cast<const TQInvertedLists*>(lists);
+    }
     TQInvertedLists* writable_lists() {
         return const_cast<TQInvertedLists*>(own_lists());
     }
-    size_t append_entry(const Addition& addition, size_t row);
-    void append_rows(Addition& addition);
-    void replace_rows(Addition& addition);
-    void welcome(Addition& addition, size_t row) noexcept;
-    void move_entries(const std::vector<Departures>& departures);
-    std::vector<uint32_t> prepare_cuts(
-            const std::vector<Place>& places, const std::vector<idx_t>& ids);
-    void trim(const std::vector<uint32_t>& list_nos) noexcept;
-    void close_gaps(const std::vector<idx_t>& gaps, std::vector<HeldVectors::node_type>& room);
+    std::optional<Slot> in_direct_map(idx_t id) const;
+    bool direct_map_has_all() const;
+    void add_rows(Addition& addition);
+
+    // For a plain index, in commit_plain.cpp.
+    size_t append_code(const Addition& addition, size_t i);
+    void append_codes(Addition& addition);
+    void replace_codes(Addition& addition);
+    void remove_codes(Removal& removal);
+    void prepare_cuts(std::vector<Slot>& slots);
+    void cut_codes(const std::vector<Slot>& slots);
+    void trim(const std::vector<Slot>& slots) noexcept;
+    void close_gaps(const std::vector<idx_t>& gaps);
     void record_place(idx_t id, Place place);
-    void record_move(idx_t id, Place from, Place to);
-    void cut_entry(Place place);
-    void remove_entry(Place place);
+    template <class Edit>
+    void edit_place_map(const Edit& edit) noexcept;
+
     void replace_centroids(const std::vector<float>& centroids);
 
     faiss::IndexIVF& fields_;
     mutable CentroidCache centroids_;
-    HeldVectors held_;
     Tally tally_;
     /// The quantizer that the last refresh replaced: a caller may still point to it.
     std::unique_ptr<faiss::Index> replaced_quantizer_;

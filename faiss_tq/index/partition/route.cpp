@@ -96,7 +96,7 @@ std::shared_ptr<const Centroids> Partition::rank_lists(
     const size_t k = depth.most;
     std::vector<idx_t> keys(n);
     std::shared_ptr<const Centroids> seen = centroids_.get(index, codec);
-    while ((seen->flat || (depth.exact && seen->are_known())) && quantizer_params == nullptr) {
+    while ((seen->flat || (depth.rough && seen->are_known())) && quantizer_params == nullptr) {
         seen->rank(n, rotated, depth, settings, rankings);
         for (size_t i = 0; i < n; i++) {
             keys[i] = rankings[i].reaches(0) ? idx_t(rankings[i][0].list_no) : -1;

@@ -16,20 +16,23 @@ namespace {
 using Guard = std::lock_guard<std::mutex>;
 
 // Trials come at least so many at a time, which share their passes over the lists.
-constexpr double kFewestAtOnce = 64;
+constexpr double kFewestAtOnce = 32;
 // Under this weight a curve is too uncertain, and trials run whether or not they were earned.
 constexpr double kLeastWeight = 160;
 // The share of a writer's time that trials may take.
 constexpr double kTimeShare = 0.1;
 
+// The most work, in scanned codes, that a small call spends on earned trials.
+constexpr double kMostWorkAtOnce = 3e7;
+
 // About the time of adding a vector, in scanned codes: encoding it, and routing it.
 double arrival_cost(const Partition& partition) {
-    const double frozen = 2000 + 500 * (partition.spill() - 1) + double(partition.index.nlist);
-    return partition.index.adaptive ? 2 * frozen : frozen;
+    const double frozen = 4000 + 1000 * (partition.spill() - 1) + double(partition.index.nlist);
+    return partition.index.adaptive ? 4 * frozen : frozen;
 }
 
 bool has_entries(const Partition& partition) {
-    return partition.has_centroids() && partition.index.invlists->compute_ntotal() > 0;
+    return partition.has_centroids() && partition.stored() > 0;
 }
 
 // The share of the index that is as the last trials saw it, or 0 once that is under a half. A
@@ -64,6 +67,23 @@ Calibration::State with_trials(
     return state;
 }
 
+std::string advice_on_bits(const Codec& codec, double target, size_t k, double ceiling) {
+    // Each further bit halves what the codes lose, and the lists that are skipped need some room.
+    const double excess = std::clamp((1 - ceiling) / (0.8 * (1 - target)), 1.0, 256.0);
+    const int bits = codec.layout.magnitude_bits + 1 + int(std::ceil(std::log2(excess)));
+    std::ostringstream message;
+    message << "recall_target is " << target << ", but the codes of " << codec.spelling();
+    message.precision(3);
+    message << " reach only about " << ceiling << " on these vectors at k = " << k
+            << ", so searches aim just under that. ";
+    if (bits <= 8) {
+        message << "With " << bits << " bits, TQ" << bits << " would reach it.";
+    } else {
+        message << "It needs more than the 8 bits of TQ8: add RFlat, with a k_factor of 2 or more.";
+    }
+    return message.str();
+}
+
 } // namespace
 
 void Calibration::State::settle(const Trials& trials, size_t d) {
@@ -82,6 +102,7 @@ void Calibration::restore(State state) {
 
 void Calibration::note(const Partition& partition, size_t arrivals, size_t removals) {
     const Guard guard(mutex_);
+    latest_changes_ += arrivals + removals;
     state_.changes += double(arrivals + removals);
     state_.credit += kTimeShare * double(arrivals) * arrival_cost(partition);
 }
@@ -95,28 +116,34 @@ void Calibration::forget() {
     restore({nullptr, state().queries});
 }
 
-std::shared_ptr<const RecallCurve> Calibration::curve(const Partition& partition) {
-    const Guard guard(mutex_);
+void Calibration::run_first_trials(const Partition& partition) {
     if (!state_.curve && has_entries(partition)) {
         state_ = with_trials(state_, partition, useful_trials(state_, partition), 0);
     }
+}
+
+std::shared_ptr<const RecallCurve> Calibration::curve(const Partition& partition) {
+    const Guard guard(mutex_);
+    run_first_trials(partition);
     return state_.curve;
 }
 
 // Searches go on meanwhile with the old curve.
 void Calibration::keep_fresh(const Partition& partition) noexcept {
     const State before = state();
+    const auto latest = double(std::exchange(latest_changes_, 0));
     if (partition.index.ntotal == 0 || !(before.curve || partition.index.recall_target > 0)) {
         return;
     }
     const double kept = unchanged_share(before, partition.index);
     const double weight = kept > 0 ? kept * before.curve->trials.weight() : 0;
     const double useful = useful_trials(before, partition), scale = useful / kMostTrials;
-    const double earned = std::min(before.credit / trial_cost(partition), useful - weight);
+    const double allowed = std::max(kMostWorkAtOnce + kTimeShare * latest * arrival_cost(partition), kFewestAtOnce * trial_cost(partition));
+    const double earned = std::min(std::min(before.credit, allowed) / trial_cost(partition), useful - weight);
     double count = earned >= kFewestAtOnce ? earned : 0;
     if (!before.curve) {
         // Nobody may ever search it at this size, so its first trials wait until they are earned.
-        count = earned >= useful / 2 ? earned : 0;
+        count = earned >= std::min(useful / 2, kLeastWeight) ? earned : 0;
     } else if (const double least = std::min(kLeastWeight, 0.75 * useful); weight < least) {
         const double batch = kept > 0 ? kFewestAtOnce : std::max(2 * least * scale, least);
         count = std::min(std::max({count, batch, least - weight}), useful);
@@ -154,30 +181,25 @@ void Calibration::calibrate(const Partition& partition, size_t n, const float* q
     restore(std::move(fresh));
 }
 
-std::optional<std::string> Calibration::shortfall(
-        const Partition& partition, double target, size_t k) {
+std::optional<Efforts> Calibration::efforts(
+        const Partition& partition, double target, size_t k, std::optional<std::string>& advice) {
     const Guard guard(mutex_);
-    if (!state_.curve || !state_.curve->falls_short(target, k) ||
-        std::find(told_.begin(), told_.end(), target) != told_.end() ||
-        (partition.exact_source && partition.exact_source->reranks())) {
+    run_first_trials(partition);
+    if (!state_.curve) {
         return std::nullopt;
     }
-    told_.push_back(target);
-    // Each further bit halves what the codes lose, and the lists that are skipped need some room.
-    const double ceiling = state_.curve->ceiling(k);
-    const double excess = std::clamp((1 - ceiling) / (0.8 * (1 - target)), 1.0, 256.0);
-    const int bits = partition.codec.layout.magnitude_bits + 1 + int(std::ceil(std::log2(excess)));
-    std::ostringstream message;
-    message << "recall_target is " << target << ", but the codes of " << partition.codec.spelling();
-    message.precision(3);
-    message << " reach only about " << ceiling << " on these vectors at k = " << k
-            << ", so searches aim just under that. ";
-    if (bits <= 8) {
-        message << "With " << bits << " bits, TQ" << bits << " would reach it.";
-    } else {
-        message << "It needs more than the 8 bits of TQ8: add RFlat, with a k_factor of 2 or more.";
+    if (efforts_curve_ != state_.curve || efforts_target_ != target) {
+        efforts_ = state_.curve->efforts(target);
+        efforts_curve_ = state_.curve;
+        efforts_target_ = target;
     }
-    return message.str();
+    if (k > 0 && state_.curve->falls_short(target, k) &&
+        std::find(told_.begin(), told_.end(), target) == told_.end() &&
+        !(partition.exact_source && partition.exact_source->reranks())) {
+        told_.push_back(target);
+        advice = advice_on_bits(partition.codec, target, k, state_.curve->ceiling(k));
+    }
+    return efforts_;
 }
 
 } // namespace faiss_tq

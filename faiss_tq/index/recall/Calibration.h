@@ -6,7 +6,7 @@
 #include <vector>
 
 #include <faiss_tq/index/ForkSafeMutex.h>
-#include <faiss_tq/scan/RecallCurve.h>
+#include <faiss_tq/route/RecallCurve.h>
 
 namespace faiss_tq {
 
@@ -56,13 +56,22 @@ class Calibration {
     /// Starts anew, with n checked queries or else with stored vectors.
     void calibrate(const Partition& partition, size_t n, const float* queries);
 
-    /// What to tell the user if the codes cannot reach a target. Each target is told of once.
-    std::optional<std::string> shortfall(const Partition& partition, double target, size_t k);
+    /// What a search needs for a target, as `curve` has it. If the codes cannot reach that at some
+    /// k above 0, it sets `advice` for the user, once for each target.
+    std::optional<Efforts> efforts(
+            const Partition& partition, double target, size_t k, std::optional<std::string>& advice);
 
  private:
+    void run_first_trials(const Partition& partition);
+
     mutable ForkSafeMutex mutex_;
     State state_;
     std::vector<double> told_;
+    size_t latest_changes_ = 0; ///< since `keep_fresh`
+    // The latest efforts, which the next search mostly wants too.
+    std::shared_ptr<const RecallCurve> efforts_curve_;
+    double efforts_target_ = 0;
+    Efforts efforts_ = {};
 };
 
 } // namespace faiss_tq

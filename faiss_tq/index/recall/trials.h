@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include <faiss_tq/scan/RecallCurve.h>
+#include <faiss_tq/route/RecallCurve.h>
 
 namespace faiss_tq {
 
@@ -15,7 +15,7 @@ double trial_cost(const Partition& partition);
 /** Runs n trials, at least 5, on an index that has entries.
  *
  * A far wider search than any target needs finds a query's neighbours. The ranks of their lists
- * then tell, with no further search, which of them each effort would find.
+ * and their bounds there then tell which of them each threshold and margin would find.
  *
  * @param queries  d floats each. If there are none, stored vectors stand in, each left out of its
  *                 own answer with its twins.

@@ -108,6 +108,9 @@ inline uint32_t cmpge_epu16_mask(simde__m512i a, simde__m512i b) {
 #ifndef _mm512_cvtepu8_epi16
 #define _mm512_cvtepu8_epi16 emulated::convert<uint8_t, uint16_t>
 #endif
+#ifndef _mm512_cvtepi8_epi16
+#define _mm512_cvtepi8_epi16 emulated::convert<int8_t, int16_t>
+#endif
 #ifndef _mm512_cvtepi16_epi32
 #define _mm512_cvtepi16_epi32 emulated::convert<int16_t, int32_t>
 #endif

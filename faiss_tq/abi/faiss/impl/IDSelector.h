@@ -44,4 +44,35 @@ struct IDSelectorBitmap : IDSelector {
     bool is_member(idx_t) const final;
 };
 
+// FAISS defines the rest in its header, so the library may lack their symbols. They are only looked
+// at, by dynamic_cast.
+
+struct IDSelectorAll : IDSelector {
+    IDSelectorAll() = delete;
+};
+
+struct IDSelectorNot : IDSelector {
+    const IDSelector* sel;
+
+    IDSelectorNot() = delete;
+};
+
+struct IDSelectorAnd : IDSelector {
+    const IDSelector *lhs, *rhs;
+
+    IDSelectorAnd() = delete;
+};
+
+struct IDSelectorOr : IDSelector {
+    const IDSelector *lhs, *rhs;
+
+    IDSelectorOr() = delete;
+};
+
+struct IDSelectorXOr : IDSelector {
+    const IDSelector *lhs, *rhs;
+
+    IDSelectorXOr() = delete;
+};
+
 } // namespace faiss

@@ -1,0 +1,84 @@
+#include <faiss_tq/index/adaptive/Shape.h>
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include <faiss_tq/route/RecallCurve.h>
+
+namespace faiss_tq {
+
+namespace {
+
+// The share of the neighbours that a shape is chosen to find, between the usual targets.
+constexpr double kRecall = 0.97;
+// With fewer neighbours counted, that share is too uncertain.
+constexpr double kFewestNeighbours = 500;
+// The stop rule visits about this share of the lists that a fixed nprobe would need.
+constexpr double kVisited = 0.6;
+// As the lists multiply, those to visit grow as this power of their number.
+constexpr double kGrowth = 0.6;
+// In scanned postings: a centroid's signs, which stay in the cache, and the rest of a search.
+constexpr double kCentroidPrice = 0.5, kFixedPrice = 2000;
+// What a further posting of each vector, and twice the lists, must save of a search's time. The
+// present choice is given half of that, so that it does not swing.
+constexpr double kSpillGain = 0.06, kListsGain = 0.02;
+
+// Shorter lists are mostly their fixed price.
+size_t lists_at(double per_root, size_t vectors) {
+    return std::max<size_t>(std::min(size_t(per_root * std::sqrt(double(vectors))), vectors / 64), 1);
+}
+
+double lists_needed(const std::array<float, Shape::kSteps>& met) {
+    double left = kRecall * std::accumulate(met.begin(), met.end(), 0.0);
+    size_t step = 0;
+    for (; step + 1 < met.size() && left > met[step]; step++) {
+        left -= met[step];
+    }
+    return std::exp2(double(step) / Shape::kStepsPerDoubling);
+}
+
+} // namespace
+
+void Shape::count(int spill, size_t rank) {
+    const double step = std::ceil(kStepsPerDoubling * std::log2(double(rank + 1)) - 1e-9);
+    met[size_t(spill - 1)][std::min(size_t(step), kSteps - 1)]++;
+}
+
+void Shape::fade(float kept) {
+    for (auto& weights : met) {
+        std::for_each(weights.begin(), weights.end(), [&](float& weight) { weight *= kept; });
+    }
+}
+
+size_t Shape::nlist_for(size_t vectors) const {
+    return lists_at(lists_per_root, vectors);
+}
+
+int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) {
+    if (!(std::accumulate(met[0].begin(), met[0].end(), 0.0) >= kFewestNeighbours)) {
+        return spill;
+    }
+    const int present = spill;
+    const float present_per_root = lists_per_root;
+    double least = INFINITY;
+    for (int postings = 1; postings <= std::max(kAutoSpill, present); postings++) {
+        const double needed = lists_needed(met[size_t(std::min(postings, kAutoSpill) - 1)]);
+        for (const float per_root : {1.0f, 1.4f, 2.0f, 2.8f, 4.0f}) {
+            const auto lists = double(lists_at(per_root, vectors));
+            const double visited = 1 + kVisited * (needed - 1) * std::pow(lists / double(nlist), kGrowth);
+            double price = kFixedPrice + kCentroidPrice * lists +
+                           visited * (kListPrice + postings * double(vectors) / lists);
+            price *= 1 + kSpillGain * (postings - 0.5 * (postings == present));
+            price *= 1 + kListsGain * (std::log2(per_root) - 0.25 * (per_root == present_per_root));
+            if (price < least && (postings == present || !spill_is_fixed)) {
+                least = price;
+                spill = postings;
+                lists_per_root = per_root;
+            }
+        }
+    }
+    return spill;
+}
+
+} // namespace faiss_tq

@@ -1,0 +1,163 @@
+#include <faiss_tq/index/partition/selection.h>
+
+#include <algorithm>
+#include <numeric>
+
+#include <faiss_tq/index/parallel.h>
+#include <faiss_tq/index/partition/SelectorTree.h>
+
+namespace faiss_tq {
+
+using faiss::idx_t;
+
+namespace {
+
+// In scanned codes: asking a selector about an id, finding an id's entries, and scoring an entry
+// that is a row or lies in a list.
+constexpr double kAskingPrice = 3, kLookupPrice = 8, kRowPrice = 40, kCodePrice = 100;
+
+template <class Passes>
+std::vector<Slot> ask_about_all(const Partition& partition, const Passes& passes) {
+    const RowStore* rows = partition.rows();
+    const faiss::InvertedLists* lists = partition.index.invlists;
+    const size_t units = rows ? rows->ids().end() : lists->nlist, step = rows ? 16384 : 16;
+    std::vector<std::vector<Slot>> slices((units + step - 1) / step);
+    parallel_slices(units, step, [&](size_t first, size_t count) {
+        std::vector<Slot>& slots = slices[first / step];
+        for (size_t unit = first; unit < first + count; unit++) {
+            if (rows == nullptr) {
+                faiss::InvertedLists::ScopedIds ids(lists, unit);
+                for (size_t offset = 0, size = lists->list_size(unit); offset < size; offset++) {
+                    if (passes(ids[offset])) {
+                        slots.push_back(Place::at(unit, offset).slot());
+                    }
+                }
+            } else if (rows->ids().has(unit) && passes(rows->ids()[unit])) {
+                slots.push_back(unit);
+            }
+        }
+    });
+    std::vector<Slot> slots;
+    for (const std::vector<Slot>& slice : slices) {
+        slots.insert(slots.end(), slice.begin(), slice.end());
+    }
+    return slots;
+}
+
+std::vector<Slot> look_up(const Partition& partition, const std::vector<idx_t>& ids) {
+    std::vector<Slot> slots;
+    slots.reserve(ids.size());
+    for (const idx_t id : ids) {
+        partition.find(id, slots);
+    }
+    return slots;
+}
+
+// Where ids lie close together, a bitmap of them takes a word for 64, and no lookup.
+std::vector<Slot> by_bitmaps(const Partition& partition, const SelectorTree& tree) {
+    const IdMap& ids = partition.id_map();
+    std::vector<Slot> slots;
+    const int64_t first = ids.lowest() & ~int64_t(63);
+    if (const uint64_t span = uint64_t(ids.highest()) - uint64_t(first); span < 4 * ids.end() + 1024) {
+        for_each_bit(tree.of_ids(first, span / 64 + 1), [&](size_t i) {
+            ids.find(first + idx_t(i), [&](uint32_t slot) { return slots.push_back(slot), true; });
+        });
+    } else {
+        for_each_bit(tree.of_slots(ids), [&](size_t slot) {
+            if (ids.has(slot)) {
+                slots.push_back(slot);
+            }
+        });
+    }
+    for (size_t i = 0; !partition.rows() && i < slots.size(); i++) {
+        slots[i] = partition.mapped_entry(slots[i]);
+    }
+    return slots;
+}
+
+// From a sample that ends as soon as it has shown that the share is not small.
+double share_passing(const Partition& partition, const faiss::IDSelector& sel, size_t visits) {
+    constexpr size_t kEnough = 16, kEach = 8;
+    const RowStore* rows = partition.rows();
+    size_t asked = 0, passed = 0;
+    for (size_t visit = 0; visit < visits && (passed < kEnough || visit < kEnough); visit++) {
+        for (size_t i = 0; i < kEach; i++) {
+            const size_t draw = (visit * kEach + i) * 2654435761;
+            idx_t id = 0;
+            if (rows != nullptr && rows->ids().has(draw % rows->ids().end())) {
+                id = rows->ids()[draw % rows->ids().end()];
+            } else if (const CodeList* list = rows ? nullptr : &(*partition.pages())[visit * 2654435761 % partition.index.nlist]; list && list->size() > 0) {
+                id = list->id(draw % list->size());
+            } else {
+                continue;
+            }
+            asked++;
+            passed += sel.is_member(id);
+        }
+    }
+    return (double(passed) + 0.5) / (double(asked) + 1);
+}
+
+} // namespace
+
+std::vector<Slot> slots_of_ids(const Partition& partition, std::vector<idx_t> ids) {
+    std::sort(ids.begin(), ids.end());
+    ids.erase(std::unique(ids.begin(), ids.end()), ids.end());
+    if (partition.can_find()) {
+        return look_up(partition, ids);
+    }
+    return ask_about_all(partition, [&](idx_t id) { return std::binary_search(ids.begin(), ids.end(), id); });
+}
+
+std::vector<Slot> selected_slots(const Partition& partition, const faiss::IDSelector& sel) {
+    const SelectorTree tree(sel);
+    const size_t most = partition.can_find() ? size_t(partition.index.ntotal) / 4 : 0;
+    if (auto ids = tree.few_members(tree.is_slow_to_ask() ? SIZE_MAX : most)) {
+        return slots_of_ids(partition, std::move(*ids));
+    }
+    if (partition.rows() && tree.is_known()) {
+        return by_bitmaps(partition, tree);
+    }
+    return ask_about_all(partition, [&](idx_t id) { return sel.is_member(id); });
+}
+
+std::optional<std::vector<Slot>> few_passing(
+        const Partition& partition,
+        const faiss::IDSelector& sel,
+        const std::function<double(double share)>& probing) {
+    if (!partition.has_own_lists() || partition.index.ntotal == 0 || (partition.rows() && partition.stored() == 0)) {
+        return std::nullopt;
+    }
+    const SelectorTree tree(sel);
+    const auto total = double(partition.index.ntotal);
+    const double scoring = partition.rows() ? kRowPrice : kCodePrice;
+    const bool must = tree.is_slow_to_ask() && tree.is_known();
+    auto affordable = [&](double count, double finding) {
+        return must || finding + count * scoring <= probing(std::clamp(count, 0.5, total) / total);
+    };
+    // The probing under a filter that so few pass would visit nearly all.
+    const double surely_few = std::sqrt(probing(1) * total / scoring);
+    std::vector<Slot> slots;
+    if (const auto ids = tree.few_members(must && tree.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few))) {
+        slots = look_up(partition, *ids);
+    } else {
+        const bool known = tree.is_known();
+        const double count = must ? 0 : total * share_passing(partition, sel, known ? 32 : 128);
+        const double finding = known ? kLookupPrice * (count + double(tree.listed_ids())) : kAskingPrice * total;
+        // The sample cannot tell a small share from a tiny one, and the bitmaps can.
+        if (!affordable(known ? count / 2 : count, finding)) {
+            return std::nullopt;
+        }
+        slots = known ? by_bitmaps(partition, tree)
+                      : ask_about_all(partition, [&](idx_t id) { return sel.is_member(id); });
+    }
+    if (!affordable(double(slots.size()), 0)) {
+        return std::nullopt;
+    }
+    if (partition.rows() == nullptr) {
+        std::sort(slots.begin(), slots.end());
+    }
+    return slots;
+}
+
+} // namespace faiss_tq

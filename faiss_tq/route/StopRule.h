@@ -1,0 +1,98 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include <faiss_tq/route/Ranking.h>
+#include <faiss_tq/route/RecallCurve.h>
+
+namespace faiss_tq {
+
+/// What a query has found so far.
+struct Findings {
+    size_t hits = 0;
+    /// Whether it has k hits, or a radius; and then the cost that a further hit must beat.
+    bool has_limit = false;
+    float limit = 0;
+    /// The squared distance that the limit stands for, in the units of the ranking's costs.
+    float distance = 0;
+    /// Of its most promising codes, the share that has passed a filter.
+    double passing = 1;
+};
+
+/** How far a query goes down its lists. D(r) is the squared distance to the centroid of rank r,
+ * from 0. A budget of 0 is none.
+ *
+ * A query visits its lists in rounds: the nearest, then the next three, then the rest. The early
+ * rounds set a limit that spares the later ones most of their second pass, and within a round the
+ * order is free, so that a batch can go list by list.
+ */
+struct StopRule {
+    explicit StopRule(size_t lists) : nprobe(lists) {}
+
+    size_t nprobe;
+    size_t max_lists = 0;
+    /// As in FAISS, the codes that a selector rejects are free.
+    size_t max_codes = 0;
+    /// The list in which `max_codes` runs out is scanned to its end.
+    bool whole_lists = false;
+    /// The most lists in a row that may add nothing to the results.
+    size_t max_empty_lists = 0;
+    /** Go on only while (r + 1) (1 - D(0) / D(r))^2 <= nprobe / 16.
+     *
+     * So a query with a few centroids far nearer than the rest stops early, and one with many at
+     * about the same distance goes on to `nprobe` lists.
+     */
+    bool taper = false;
+
+    /** For a recall target. With d the squared distance to the k-th result before this round, go on
+     * only while (D(r) - D(0)) / d * r^(1/4) <= threshold.
+     *
+     * So a query whose results are far goes further by itself. While it has fewer than k, it goes
+     * on in growing rounds. Under a filter, k counts the better results that were refused too.
+     */
+    struct Aim {
+        Efforts efforts;
+        size_t k;
+        float threshold; ///< for that k
+    };
+    std::optional<Aim> aim;
+
+    /// A round under a recall target, as it begins.
+    struct Round {
+        size_t first_rank;
+        float limit, distance; ///< the second is infinite while any list will do
+    };
+    /// For a trial of one query: the rule notes each round here, and stops before the last.
+    std::vector<Round>* rehearsal = nullptr;
+
+    /// The least threshold at which a round reaches a rank that the ranking has vouched for.
+    static float threshold_for(const Ranking& ranking, size_t rank, const Round& round);
+
+    /// How far down among all vectors to look for k that pass a filter, if a share of them does.
+    static double overall_rank(size_t k, double share);
+
+    /// What one query has spent.
+    struct Progress {
+        size_t rank = 0, round_end = 0;
+        size_t codes = 0, hits = 0, empty_lists = 0;
+        float span = 0; ///< the threshold times d
+        bool stopped = false;
+    };
+
+    /// How much of its ranking a query will need.
+    Depth depth() const;
+
+    void begin_round(const Ranking& ranking, const Findings& findings, Progress& progress) const;
+
+    /// The round's next list, if it has one. The caller counts its `codes`.
+    std::optional<uint32_t> next_list(Ranking& ranking, Progress& progress) const;
+
+ private:
+    void aim_round(const Ranking& ranking, const Findings& findings, Progress& progress) const;
+    float reach(const Ranking& ranking, const Progress& progress) const;
+};
+
+} // namespace faiss_tq

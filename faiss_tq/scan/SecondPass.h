@@ -1,0 +1,54 @@
+#pragma once
+
+#include <vector>
+
+#include <faiss_tq/scan/CodeScorer.h>
+#include <faiss_tq/scan/Corpus.h>
+#include <faiss_tq/scan/Query.h>
+
+namespace faiss_tq {
+
+/// What both passes work with, for one scan.
+struct ScanState {
+    const ScanContext* context = nullptr;
+    Corpus* corpus = nullptr;
+    Frames frames;
+    ScanStats stats;
+};
+
+/** Scores survivors with all their bits, in waves of the most promising ones.
+ *
+ * A wave's rows come from memory, or from the disk, together. Which survivors it takes depends on
+ * their bounds alone, so neither their order nor their slots change a result.
+ */
+class SecondPass {
+ public:
+    explicit SecondPass(ScanState& state) : state_(state) {}
+
+    /// Scores all that keep a chance, or only as many as give the query a good limit.
+    void run(Query& query, bool all, size_t lane = 0);
+
+    /// Scores distinct slots that the filter admits.
+    void score(Query& query, const Slot* slots, size_t n, size_t lane = 0);
+
+ private:
+    static constexpr size_t kGroup = 8; ///< codes that one call of a kernel scores
+
+    size_t open_wave(Query& query, size_t n);
+    void score_rows(Query& query, const Slot* slots, size_t n, size_t lane);
+    void score_row_group(Query& query, const Slot* slots, size_t n, size_t lane);
+    void score_places(Query& query, const Slot* slots, size_t n, size_t lane);
+    float cost_of(
+            Query& query,
+            const AnchoredQuery& anchored,
+            const Anchor& anchor,
+            const CodeView& code,
+            int64_t level_dot);
+
+    ScanState& state_;
+    std::vector<uint32_t> picked_;
+    std::vector<Slot> wave_;
+    CodeScorer fine_;
+};
+
+} // namespace faiss_tq
