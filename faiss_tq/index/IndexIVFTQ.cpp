@@ -113,7 +113,8 @@ void IndexIVFTQ::make_direct_map(bool enable) {
 void IndexIVFTQ::set_direct_map_type(faiss::DirectMap::Type type) {
     const IndexLock::Writing writing(partition_->lock);
     // Rows have their own map, so FAISS's is empty after each change to them.
-    const bool is_filled = direct_map.no() || !direct_map.array.empty() || !direct_map.hashtable.empty();
+    const bool is_filled =
+            direct_map.no() || !direct_map.array.empty() || !direct_map.hashtable.empty();
     if (type == direct_map.type && (is_filled || !partition_->rows())) {
         return;
     }
@@ -133,7 +134,7 @@ void IndexIVFTQ::replace_invlists(faiss::InvertedLists* lists, bool own) {
     }
     if (lists != invlists && partition_->spill() > 1) {
         throw FaissException(
-                "other inverted lists have no room for further postings; set spill to 1 before replacing "
+                "other inverted lists have no room for guests; set spill to 1 before replacing "
                 "them");
     }
     Replacement replacement;

@@ -66,7 +66,8 @@ struct FlatDistanceComputer final : faiss::DistanceComputer {
         if (size_t(id) >= index.codes.size()) {
             return context.flip(Results::kNoLimit);
         }
-        return context.flip(scorer.cost(index.codes.page(size_t(id) / kPageRows).view(size_t(id) % kPageRows)));
+        return context.flip(
+                scorer.cost(index.codes.page(size_t(id) / kPageRows).view(size_t(id) % kPageRows)));
     }
     float symmetric_dis(idx_t i, idx_t j) override {
         const size_t padded_d = index.codec->layout.padded_d;
@@ -188,7 +189,8 @@ void IndexTQ::scan(
                     batch->results[i].reset(k, limit);
                 }
                 FlatCorpus corpus(*this, params ? params->sel : nullptr);
-                batch->scan.begin(context, corpus, count, batch->rotated.data(), batch->results.data());
+                batch->scan.begin(
+                        context, corpus, count, batch->rotated.data(), batch->results.data());
                 batch->scan.run(batch->rankings.data(), StopRule(1));
                 for (size_t i = 0; i < count; i++) {
                     emit(first + i, batch->results[i].sorted());

@@ -9,9 +9,9 @@
 #include <faiss_tq/index/CommonMean.h>
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/TQSettings.h>
-#include <faiss_tq/store/CodeList.h>
-#include <faiss_tq/scan/ScanContext.h>
 #include <faiss_tq/scan/Results.h>
+#include <faiss_tq/scan/ScanContext.h>
+#include <faiss_tq/store/CodeList.h>
 
 namespace faiss_tq {
 

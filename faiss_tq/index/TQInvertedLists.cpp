@@ -107,7 +107,8 @@ CodeList& TQInvertedLists::changing(size_t list_no) {
                 float scratch[kMaxDimension];
                 const Anchor& anchor = rows_->anchor_of_list(i);
                 const float* floats = anchor.floats(padded_d, scratch);
-                const auto point = std::make_shared<const AlignedVector<float>>(floats, floats + padded_d);
+                const auto point =
+                        std::make_shared<const AlignedVector<float>>(floats, floats + padded_d);
                 anchors.push_back({point, point, {}, 0, anchor.norm, 0});
             }
             pages_ = rows_as_pages(pool_);
@@ -159,7 +160,8 @@ const idx_t* TQInvertedLists::get_ids(size_t list_no) const {
     }
     auto copy = std::make_unique<idx_t[]>(size);
     for (size_t offset = 0; offset < size; offset++) {
-        copy[offset] = has_rows_ ? rows_->ids()[homes(list_no)[offset]] : pages_[list_no].id(offset);
+        copy[offset] =
+                has_rows_ ? rows_->ids()[homes(list_no)[offset]] : pages_[list_no].id(offset);
     }
     const Guard lending(lent_mutex_);
     const idx_t* ids = copy.get();

@@ -10,13 +10,13 @@
 
 namespace faiss_tq {
 
-constexpr size_t kBlockRows = 32;      ///< codes whose signs are stored side by side
-constexpr size_t kPageRows = 256;      ///< the most codes that one call scans
-constexpr size_t kQueryGroup = 4;      ///< the most queries that share one load of the signs
-constexpr size_t kTableBytes = 32;     ///< two tables of 16 entries, for each byte of signs
-constexpr size_t kSumSpan = 64;        ///< coordinates whose table entries add up to under 256
+constexpr size_t kBlockRows = 32;  ///< codes whose signs are stored side by side
+constexpr size_t kPageRows = 256;  ///< the most codes that one call scans
+constexpr size_t kQueryGroup = 4;  ///< the most queries that share one load of the signs
+constexpr size_t kTableBytes = 32; ///< two tables of 16 entries, for each byte of signs
+constexpr size_t kSumSpan = 64;    ///< coordinates whose table entries add up to under 256
 constexpr size_t kSpanBytes = kSumSpan / 8;
-constexpr size_t kTileCentroids = 128;   ///< centroids whose bytes are stored side by side
+constexpr size_t kTileCentroids = 128; ///< centroids whose bytes are stored side by side
 constexpr size_t kReadSlack = 128;     ///< bytes that a kernel may read, and ignore, past a page
 constexpr float kQueryUnits = 2047.0f; ///< the largest integer query coordinate
 
@@ -159,8 +159,8 @@ struct Kernel {
     void (*minima)(const float* values, size_t n, size_t groups, float* out);
 
     /// A finite value that at least k of n values do not exceed, and but for ties at most a quarter
-    /// more. It does not depend on their order. If k > n it is the largest float. It may read as far
-    /// as `select`.
+    /// more. It does not depend on their order. If k > n it is the largest float. It may read as
+    /// far as `select`.
     float (*cutoff)(const float* values, size_t n, size_t k);
 
     /// The second pass: out[i] = <query, signed levels of rows[i]>. `levels` has 128 entries, each

@@ -600,7 +600,8 @@ void row_dots(
                 const auto bytes = Bytes(_mm256_permute4x64_epi64(load256(rows[row] + i), 0xd8));
                 const auto run = __m256i(Bytes(Words(bytes) >> 3) & 15), step = __m256i(bytes & 7);
                 const auto sign = __m256i(bytes | 1), twice = _mm256_add_epi8(step, step);
-                const __m256i lo = _mm256_shuffle_epi8(low, run), hi = _mm256_shuffle_epi8(high, run);
+                const __m256i lo = _mm256_shuffle_epi8(low, run),
+                              hi = _mm256_shuffle_epi8(high, run);
                 const __m256i slope = _mm256_shuffle_epi8(slopes, run);
                 const __m256i bend = _mm256_shuffle_epi8(bends, run);
                 const __m256i bent = _mm256_shuffle_epi8(shape, step);
@@ -686,23 +687,23 @@ void route(const Tile& tile, const TileQuery* queries, size_t n) {
 } // namespace avx2
 
 const Kernel kAvx2Kernel = {
-"avx2",
-Butterflies<8>::hadamard,
-avx2::dot,
-avx2::distance,
-avx2::subtract,
-avx2::quantize,
-avx2::tables,
-avx2::agreement,
-avx2::bounds,
-avx2::scan_postings,
-avx2::select,
-OrderStatistics<8>::minima,
-OrderStatistics<8>::cutoff,
-avx2::level_dots,
-avx2::row_dots,
-avx2::byte_dots,
-avx2::route,
+        "avx2",
+        Butterflies<8>::hadamard,
+        avx2::dot,
+        avx2::distance,
+        avx2::subtract,
+        avx2::quantize,
+        avx2::tables,
+        avx2::agreement,
+        avx2::bounds,
+        avx2::scan_postings,
+        avx2::select,
+        OrderStatistics<8>::minima,
+        OrderStatistics<8>::cutoff,
+        avx2::level_dots,
+        avx2::row_dots,
+        avx2::byte_dots,
+        avx2::route,
 };
 
 } // namespace faiss_tq

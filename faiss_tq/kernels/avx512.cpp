@@ -178,7 +178,7 @@ __attribute__((always_inline)) inline void add_span(
             for (size_t k = 0; k < Blocks; k++) {
                 spans[q][k] += Bytes(_mm512_shuffle_epi8(low_tables, low[k])) +
                                Bytes(_mm512_shuffle_epi8(high_tables, high[k]));
-#ifdef __AVX512F__ // not so where the tests emulate it
+#ifdef __AVX512F__                           // not so where the tests emulate it
                 asm("" : "+v"(spans[q][k])); // GCC would save the adds up, on the stack
 #endif
             }
@@ -311,9 +311,10 @@ __attribute__((always_inline)) inline void pick_postings(
     size_t count = q.count;
     for (size_t j = 0; j < 2; j++, row += 16) {
         const auto word = Dwords(load512(words + 64 * j));
-        const __m512 bound = (q.base + __m512(word) * q.per_offset) +
-                             __m512(word << (32 - kScaleBits) >> 1) *
-                                     (_mm512_cvtepi32_ps(__m512i(sums[j])) * q.per_sum + q.constant);
+        const __m512 bound =
+                (q.base + __m512(word) * q.per_offset) +
+                __m512(word << (32 - kScaleBits) >> 1) *
+                        (_mm512_cvtepi32_ps(__m512i(sums[j])) * q.per_sum + q.constant);
         if (q.picked == nullptr) {
             _mm512_storeu_ps(q.bounds + row, bound);
             continue;
@@ -602,23 +603,23 @@ void route(const Tile& tile, const TileQuery* queries, size_t n) {
 } // namespace avx512
 
 const Kernel kAvx512Kernel = {
-"avx512",
-Butterflies<16>::hadamard,
-avx512::dot,
-avx512::distance,
-avx512::subtract,
-avx512::quantize,
-avx512::tables,
-avx512::agreement,
-avx512::bounds,
-avx512::scan_postings,
-avx512::select,
-OrderStatistics<16>::minima,
-OrderStatistics<16>::cutoff,
-avx512::level_dots,
-avx512::row_dots,
-avx512::byte_dots,
-avx512::route,
+        "avx512",
+        Butterflies<16>::hadamard,
+        avx512::dot,
+        avx512::distance,
+        avx512::subtract,
+        avx512::quantize,
+        avx512::tables,
+        avx512::agreement,
+        avx512::bounds,
+        avx512::scan_postings,
+        avx512::select,
+        OrderStatistics<16>::minima,
+        OrderStatistics<16>::cutoff,
+        avx512::level_dots,
+        avx512::row_dots,
+        avx512::byte_dots,
+        avx512::route,
 };
 
 } // namespace faiss_tq

@@ -21,8 +21,9 @@ struct OrderStatistics {
             lanes[lane] = int32_t(lane);
         }
         const Floats none = Floats{} + __builtin_nanf("");
-        return n % Lanes == 0 ? none
-                              : lanes < int32_t(n % Lanes) ? load(values + n - n % Lanes) : none;
+        return n % Lanes == 0               ? none
+               : lanes < int32_t(n % Lanes) ? load(values + n - n % Lanes)
+                                            : none;
     }
 
     static void minima(const float* values, size_t n, size_t groups, float* out) {

@@ -156,11 +156,13 @@ void scan_postings(
         for (size_t row = 0; row < rows; row++) {
             const uint8_t* block = blocks + row / kBlockRows * posting_block_bytes(sign_bytes);
             const uint8_t* words = block + kBlockRows * sign_bytes;
-            const uint32_t low = element<uint32_t>(words, row % kBlockRows) << (32 - kScaleBits) >> 1;
+            const uint32_t low =
+                    element<uint32_t>(words, row % kBlockRows) << (32 - kScaleBits) >> 1;
             const float scale = element<float>(reinterpret_cast<const uint8_t*>(&low), 0);
             const auto sum = float(column_sum(block + posting_column(row), sign_bytes, q->tables));
-            const float bound = (q->base + element<float>(words, row % kBlockRows) * q->per_offset) +
-                                scale * (sum * q->per_sum + q->constant);
+            const float bound =
+                    (q->base + element<float>(words, row % kBlockRows) * q->per_offset) +
+                    scale * (sum * q->per_sum + q->constant);
             if (q->picked == nullptr) {
                 q->bounds[row] = bound;
             } else if (bound <= q->limit) {
@@ -212,7 +214,8 @@ void row_dots(
     for (size_t row = 0; row < n; row++) {
         out[row] = 0;
         for (size_t i = 0; i < padded_d; i++) {
-            out[row] += (rows[row][i] < 128 ? 1 : -1) * levels.values[rows[row][i] % 128] * query[i];
+            out[row] +=
+                    (rows[row][i] < 128 ? 1 : -1) * levels.values[rows[row][i] % 128] * query[i];
         }
     }
 }
@@ -252,23 +255,23 @@ void route(const Tile& tile, const TileQuery* queries, size_t n) {
 } // namespace scalar
 
 const Kernel kScalarKernel = {
-"scalar",
-scalar::hadamard,
-scalar::dot,
-scalar::distance,
-scalar::subtract,
-scalar::quantize,
-scalar::tables,
-scalar::agreement,
-scalar::bounds,
-scalar::scan_postings,
-scalar::select,
-OrderStatistics<4>::minima,
-OrderStatistics<4>::cutoff,
-scalar::level_dots,
-scalar::row_dots,
-scalar::byte_dots,
-scalar::route,
+        "scalar",
+        scalar::hadamard,
+        scalar::dot,
+        scalar::distance,
+        scalar::subtract,
+        scalar::quantize,
+        scalar::tables,
+        scalar::agreement,
+        scalar::bounds,
+        scalar::scan_postings,
+        scalar::select,
+        OrderStatistics<4>::minima,
+        OrderStatistics<4>::cutoff,
+        scalar::level_dots,
+        scalar::row_dots,
+        scalar::byte_dots,
+        scalar::route,
 };
 
 } // namespace faiss_tq

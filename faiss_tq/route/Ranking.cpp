@@ -129,7 +129,8 @@ void Ranking::narrow(float reach) {
     near_ = centroids_.kernel->select(bounds_.data(), centroids_.size, scored_up_to_, reach, near);
     near_centroids_.assign(near, near + near_);
     near_bounds_.resize(round_up(near_, kBlockRows));
-    std::transform(near, near + near_, near_bounds_.begin(), [&](uint32_t c) { return bounds_[c]; });
+    std::transform(
+            near, near + near_, near_bounds_.begin(), [&](uint32_t c) { return bounds_[c]; });
     scored_before_ = keys_.size();
 }
 
@@ -151,14 +152,16 @@ void Ranking::deepen(size_t end, float reach) {
     if (keys_.size() >= end) {
         const size_t open = keys_.size() - settled_;
         scratch.resize(std::max(scratch.size(), round_up(open, kBlockRows)));
-        std::transform(keys_.begin() + std::ptrdiff_t(settled_), keys_.end(), scratch.begin(), cost_of);
+        std::transform(
+                keys_.begin() + std::ptrdiff_t(settled_), keys_.end(), scratch.begin(), cost_of);
         const float nearest = centroids_.kernel->cutoff(scratch.data(), open, 1);
         const float last = centroids_.kernel->cutoff(scratch.data(), open, end - settled_);
         needed = std::min(std::max(last, nearest + leeway_), reach);
     }
     score(needed);
     uint64_t* const first = keys_.data() + settled_;
-    uint64_t* const sure = take_up_to(first, keys_.data() + keys_.size(), key_of(scored_up_to_, kNone));
+    uint64_t* const sure =
+            take_up_to(first, keys_.data() + keys_.size(), key_of(scored_up_to_, kNone));
     settled_ = std::min(size_t(sure - keys_.data()), most_);
     sort_front(first, keys_.data() + settled_, sure);
 }

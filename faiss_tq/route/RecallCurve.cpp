@@ -16,6 +16,8 @@ constexpr size_t kDraws = 4;
 constexpr double kCushion = 1.5;
 // An effort is enough once the lists that it skips lose this share of what is lost anyway.
 constexpr double kNegligible = 0.1;
+// With fewer codes in all, a narrow margin saves no time to speak of.
+constexpr float kTinyIndex = 1024;
 // Past the last level, a threshold and its work grow at least so many times as k grows tenfold.
 constexpr double kLeastThresholdGrowth = 1.15, kLeastWorkGrowth = 4;
 constexpr double kLeastThreshold = 0x1p-10; // that of step 0, but for being 0 there
@@ -161,7 +163,8 @@ Effort Efforts::at(double k) const {
         to = std::max(to, kLeastThreshold);
         const double value =
                 share < 1 ? from * std::pow(to / from, share)
-                          : std::max(from, to) * std::pow(std::max(to / from, least_growth), share - 1);
+                          : std::max(from, to) *
+                                    std::pow(std::max(to / from, least_growth), share - 1);
         return float(std::min(value, double(kEndless)));
     };
     return {follow(below.threshold, above.threshold, kLeastThresholdGrowth),
@@ -193,13 +196,14 @@ Effort RecallCurve::effort_for(double target, size_t level) const {
     const double most = means_[level].back().back();
     const double enough = most - kNegligible * (1 - std::min(most, target));
     Effort best = {kEndless, kMargins.back(), kEndless, float(most)};
-    for (size_t margin = 0; margin < kMargins.size(); margin++) {
+    const bool is_tiny = counts.first_pass.back() < kTinyIndex * counts.weight;
+    for (size_t margin = is_tiny ? kMargins.size() - 1 : 0; margin < kMargins.size(); margin++) {
         const Trials::BySteps& means = means_[level][margin];
         const double step = std::min(
                 step_reaching(assured_[level][margin], target), step_reaching(means, enough));
         if (step < Trials::kSteps) {
-            const float work =
-                    (value_at(counts.first_pass, step) + counts.second_pass[margin]) / counts.weight;
+            const float work = (value_at(counts.first_pass, step) + counts.second_pass[margin]) /
+                               counts.weight;
             if (work < best.work) {
                 best = {Trials::threshold_at(step), kMargins[margin], work, value_at(means, step)};
             }

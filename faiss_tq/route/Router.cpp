@@ -54,7 +54,8 @@ Router::Router(const CentroidView& centroids)
                 kernel.subtract(centroids[c], 1, mean_.data(), padded_d, centred.data());
         const float step = step_for(extent, reach_, kCentroidUnits);
         kernel.quantize(centred.data(), 1 / step, padded_d, rounded.data());
-        int8_t* column = &tiles_[c / kTileCentroids * kTileCentroids * padded_d + c % kTileCentroids * 2];
+        int8_t* column =
+                &tiles_[c / kTileCentroids * kTileCentroids * padded_d + c % kTileCentroids * 2];
         int sum = 0;
         for (size_t i = 0; i < padded_d; i += 2, column += 2 * kTileCentroids) {
             column[0] = int8_t(rounded[i]);
@@ -135,12 +136,12 @@ void Router::rank(size_t n, const float* queries, Depth depth, Ranking* out) con
 }
 
 // Most vectors have one centroid that is clearly the nearest, and need no float at all.
-int64_t Router::nearest_one(
-        const float* x, const Query& query, uint32_t* close) const {
+int64_t Router::nearest_one(const float* x, const Query& query, uint32_t* close) const {
     const float* costs = query.costs.data();
     const float limit = centroids_.kernel->cutoff(costs, centroids_.size, 1) + query.slack +
                         kFloatError * std::abs(query.base);
-    const size_t count = centroids_.kernel->select(costs, centroids_.size, -kInfinity, limit, close);
+    const size_t count =
+            centroids_.kernel->select(costs, centroids_.size, -kInfinity, limit, close);
     int64_t best = count > 0 ? int64_t(close[0]) : -1;
     float least = kInfinity;
     for (size_t i = 0; count > 1 && i < count; i++) {

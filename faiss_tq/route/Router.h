@@ -9,9 +9,9 @@ namespace faiss_tq {
 
 /** Finds a vector's nearest centroids, as a flat index would, from a quarter of the bytes.
  *
- * CentroidView and queries are rounded to bytes and scaled so that no inner product leaves 16 bits; the
- * sums may then wrap on the way. Every centroid that rounding could have misplaced is scored again in
- * float. Immutable, so threads may share it.
+ * CentroidView and queries are rounded to bytes and scaled so that no inner product leaves 16 bits;
+ * the sums may then wrap on the way. Every centroid that rounding could have misplaced is scored
+ * again in float. Immutable, so threads may share it.
  */
 class Router {
  public:
@@ -31,8 +31,7 @@ class Router {
     void estimate(size_t n, const float* queries, const Take& take) const;
     void round_query(const float* x, Query& query) const;
     void start(const float* x, Query& query, Depth depth, Ranking& out) const;
-    int64_t nearest_one(
-            const float* x, const Query& query, uint32_t* close) const;
+    int64_t nearest_one(const float* x, const Query& query, uint32_t* close) const;
 
     CentroidView centroids_;
     float reach_;                           ///< the norm that vectors are scaled to

@@ -85,7 +85,8 @@ void SignRouter::rank(
             const size_t at = first / kBlockRows * block_bytes;
             const uint8_t* ahead[kPageRows / kBlockRows];
             for (size_t block = 0; block < kPageRows / kBlockRows; block++) {
-                ahead[block] = &blocks_[std::min(at + (block + 4) * block_bytes, blocks_.size() - block_bytes)];
+                ahead[block] = &blocks_[std::min(
+                        at + (block + 4) * block_bytes, blocks_.size() - block_bytes)];
             }
             const size_t rows = std::min(kPageRows, centroids_.size - first);
             centroids_.kernel->scan_postings(

@@ -51,9 +51,9 @@ void StopRule::begin_round(
     if (max_empty_lists > 0 && rank > 0) {
         progress.round_end = rank + 1;
         progress.empty_lists = findings.hits == progress.hits ? progress.empty_lists + 1 : 0;
-        progress.hits = findings.hits;
         progress.stopped |= progress.empty_lists >= max_empty_lists;
     }
+    progress.hits = findings.hits;
 }
 
 void StopRule::aim_round(
@@ -62,8 +62,11 @@ void StopRule::aim_round(
             findings.has_limit
                     ? std::max(findings.distance, kLeastDistance * nearest_distance(ranking))
                     : kInfinity;
+    if (progress.rank == 1 || (progress.hits == 0 && findings.passing < 1)) {
+        progress.nearest = ranking[progress.rank - 1].cost;
+    }
     float threshold = aim->threshold;
-    if (findings.passing < 1) {
+    if (findings.has_limit && findings.passing < 1) {
         const double rank = overall_rank(aim->k, findings.passing);
         threshold = std::max(threshold, aim->efforts.at(rank).threshold);
     }
@@ -82,7 +85,7 @@ void StopRule::aim_round(
 float StopRule::reach(const Ranking& ranking, const Progress& progress) const {
     const size_t rank = progress.rank;
     if (aim && rank > 0) {
-        return std::min(ranking[0].cost + progress.span / fourth_root(rank), Ranking::kAnyCost);
+        return std::min(progress.nearest + progress.span / fourth_root(rank), Ranking::kAnyCost);
     }
     if (!taper || float(rank) * kTaperShare < float(nprobe)) {
         return Ranking::kAnyCost;
@@ -93,7 +96,8 @@ float StopRule::reach(const Ranking& ranking, const Progress& progress) const {
 
 std::optional<uint32_t> StopRule::next_list(Ranking& ranking, Progress& progress) const {
     while (!progress.stopped && progress.rank < progress.round_end) {
-        progress.stopped = progress.rank >= nprobe || (max_lists > 0 && progress.rank >= max_lists) ||
+        progress.stopped = progress.rank >= nprobe ||
+                           (max_lists > 0 && progress.rank >= max_lists) ||
                            (max_codes > 0 && progress.codes >= max_codes) ||
                            !ranking.reaches(progress.rank, reach(ranking, progress));
         if (!progress.stopped && ranking[progress.rank++].list_no != kNone) {

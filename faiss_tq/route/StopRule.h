@@ -51,7 +51,8 @@ struct StopRule {
      * only while (D(r) - D(0)) / d * r^(1/4) <= threshold.
      *
      * So a query whose results are far goes further by itself. While it has fewer than k, it goes
-     * on in growing rounds. Under a filter, k counts the better results that were refused too.
+     * on in growing rounds. Under a filter, k counts the better results that were refused too, and
+     * D(0) is that of the last list of the round that brought the first result.
      */
     struct Aim {
         Efforts efforts;
@@ -78,7 +79,7 @@ struct StopRule {
     struct Progress {
         size_t rank = 0, round_end = 0;
         size_t codes = 0, hits = 0, empty_lists = 0;
-        float span = 0; ///< the threshold times d
+        float nearest = 0, span = 0; ///< the cost that stands for D(0), and the threshold times d
         bool stopped = false;
     };
 

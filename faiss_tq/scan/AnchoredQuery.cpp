@@ -50,8 +50,9 @@ float AnchoredQuery::needed2(float limit, float longest) const {
     constexpr float kShade = 0.99999f; // keeps rounding from ruling out a code at the limit
     float needed2 = base_ * kShade - limit;
     if (context_->codec.inner_product) {
-        needed2 = limit < 0 ? (limit / longest) * (limit / longest) * kShade - per_along_ * per_along_
-                            : 0;
+        needed2 = limit < 0
+                          ? (limit / longest) * (limit / longest) * kShade - per_along_ * per_along_
+                          : 0;
     }
     return needed2 > 0 ? needed2 : 0;
 }
@@ -81,7 +82,8 @@ BoundTerms AnchoredQuery::page_terms(float limit, float longest, float margin) c
     return terms;
 }
 
-PostingScan AnchoredQuery::posting_terms(float limit, const PostingList::Summary& summary, float margin) const {
+PostingScan AnchoredQuery::posting_terms(
+        float limit, const PostingList::Summary& summary, float margin) const {
     const float along2 = std::min(needed2(limit, summary.longest), across2_);
     const float deviation = std::sqrt(sign_variance(across2_, along2, frame_->norm2));
     PostingScan scan = {};
@@ -130,7 +132,8 @@ float AnchoredQuery::fine_cost(
     const double fine =
             codec.inner_product
                     ? norm * from_half(code.scalars.along) * per_along_ - product
-                    : above_zero(base_ + norm * norm - 2 * product, norm * norm * ratio_error() / 32);
+                    : above_zero(
+                              base_ + norm * norm - 2 * product, norm * norm * ratio_error() / 32);
     const float coarse = cost(level_dot, code), bound = rounding_bound(level_dot, code);
     return std::clamp(float(fine), coarse - bound, coarse + bound);
 }
@@ -160,7 +163,8 @@ float AnchoredQuery::plain_cost(int64_t level_dot, const CodeScalars& scalars) c
                 base_ + scalars.norm * (factor + 2 * along * anchor_norm_ + scalars.norm), 0.0f);
     }
     const bool whole_anchor = scalars.form() == CodeScalars::kPaper;
-    return scalars.norm * factor + per_along_ * (whole_anchor ? anchor_norm_ : scalars.norm * along);
+    return scalars.norm * factor +
+           per_along_ * (whole_anchor ? anchor_norm_ : scalars.norm * along);
 }
 
 } // namespace faiss_tq

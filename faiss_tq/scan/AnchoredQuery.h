@@ -71,24 +71,29 @@ class AnchoredQuery {
     }
 
     /// Whether rounding, of the query or of the code's scalars, outweighs the error of the bits. It
-    /// does if the code nearly points the query's way, or if the query lies almost on the anchor.
+    /// does if the code nearly points the query's way, or if either lies far nearer to the anchor
+    /// than to its origin.
     bool is_delicate(int64_t level_dot, const CodeView& code) const {
         const float factor = this->factor(level_dot, code);
-        return !plain_ && (factor * factor * context_->codec.fine_secant2() >
-                                   cost_per_product2() * across2_ ||
-                           across2_ * kNearAnchor < frame_->norm2);
+        return !plain_ &&
+               (factor * factor * context_->codec.fine_secant2() > cost_per_product2() * across2_ ||
+                (offset2_ > 0 &&
+                 across2_ * kNearAnchor < frame_->norm2 * from_origin2(code.scalars)));
     }
     /// How far rounding may have moved the cost of such a code.
     float rounding_bound(int64_t level_dot, const CodeView& code) const;
     /// Its cost in floats, for an anchor that is its own origin. `bytes` is the row-major code.
     float fine_cost(
-            const float* query, const Anchor& anchor, int64_t level_dot, const uint8_t* bytes) const;
+            const float* query,
+            const Anchor& anchor,
+            int64_t level_dot,
+            const uint8_t* bytes) const;
 
     /// The standard deviation of the exact cost about a code's `cost`.
     float deviation(float cost, const CodeScalars& scalars) const;
 
  private:
-    static constexpr float kNearAnchor = 100;
+    static constexpr float kNearAnchor = 2000;
 
     void project(float product) {
         per_along_ = anchor_norm_ > 0 ? -product / anchor_norm_ : 0;
@@ -106,6 +111,12 @@ class AnchoredQuery {
     float factor(int64_t level_dot, const CodeView& code) const {
         return (float(level_dot) * per_level_dot() + weight_ * code.anchor_term) *
                code.scalars.ratio();
+    }
+    // About a vector's squared distance from the origin, over its squared residual.
+    float from_origin2(const CodeScalars& scalars) const {
+        const float along = from_half(scalars.along);
+        return context_->codec.inner_product ? 1 + along * along
+                                             : 1 + offset2_ / (scalars.norm * scalars.norm);
     }
     float needed2(float limit, float longest) const;
     float plain_margin(float length) const;

@@ -49,8 +49,9 @@ void CodeScorer::set_anchor(const Anchor& anchor) {
 }
 
 float CodeScorer::cost(const uint8_t* code) const {
-    return cost({{code, 1, code + context_->codec.layout.sign_bytes},
-                 context_->codec.layout.scalars(code)});
+    return cost(
+            {{code, 1, code + context_->codec.layout.sign_bytes},
+             context_->codec.layout.scalars(code)});
 }
 
 float CodeScorer::cost(const CodeView& code) const {
@@ -68,7 +69,7 @@ float CodeScorer::cost(const CodeView& code) const {
             &copy.bits, 1, anchored_.frame().integers(), layout.padded_d, codec.integer_levels(),
             layout.magnitude_bits, &dot);
     return anchored_.is_delicate(dot, copy) ? anchored_.fine_cost(query_, anchor_, dot, bytes)
-                                             : anchored_.cost(dot, copy);
+                                            : anchored_.cost(dot, copy);
 }
 
 } // namespace faiss_tq

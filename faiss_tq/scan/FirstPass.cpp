@@ -58,7 +58,9 @@ void FirstPass::run(const Visit* visits, size_t n) {
         for (size_t i = end; i < std::min(n, 2 * end - first + 1); i++) {
             if (const Query& next = *visits[i].query; &next != visits[first].query) {
                 const bool has_tables = store != nullptr && next.has_frame;
-                prefetch(has_tables ? static_cast<const void*>(next.frame.tables()) : next.rotated, padded_d * sizeof(float));
+                prefetch(
+                        has_tables ? static_cast<const void*>(next.frame.tables()) : next.rotated,
+                        padded_d * sizeof(float));
                 prefetch(next.frame.integers(), has_tables ? padded_d * sizeof(int16_t) : 0);
                 __builtin_prefetch(next.results);
                 prefetch(visits[std::min(i + kQueryGroup, n - 1)].query, sizeof(Query));
@@ -95,7 +97,9 @@ void FirstPass::plan_reads(const Visit* visits, size_t n) {
             for (size_t page_no = 0; page_no < list->page_count(); page_no++) {
                 const Page page = list->page(page_no);
                 const uint8_t* end = codec.inner_product ? page.gains : page.alongs;
-                ahead_.stops.push_back({page.signs, list->page_rows(page_no), page.norms, size_t(end - page.norms)});
+                ahead_.stops.push_back(
+                        {page.signs, list->page_rows(page_no), page.norms,
+                         size_t(end - page.norms)});
             }
         }
     }
@@ -107,10 +111,21 @@ void FirstPass::plan_reads(const Visit* visits, size_t n) {
 }
 
 // A later scan finds a short list in the cache, but not a long one.
-inline void FirstPass::name_blocks_ahead(const uint8_t* next_page, size_t rows, size_t block_bytes) {
+inline void FirstPass::name_blocks_ahead(
+        const uint8_t* next_page, size_t rows, size_t block_bytes) {
     for (size_t i = 0; i * kBlockRows < rows; i++) {
         const uint8_t* block = reads_ahead_ ? ahead_.next_block() : nullptr;
         blocks_ahead_[i] = block ? block : next_page + i * block_bytes;
+    }
+}
+
+void FirstPass::count_visits(
+        const Visit* visits, size_t n, size_t size, float longest, size_t* wanted) {
+    for (size_t i = 0; i < n; i++) {
+        wanted[i] = std::min<size_t>(visits[i].rows, size);
+        visits[i].query->longest = std::max(visits[i].query->longest, longest);
+        state_.stats.lists += wanted[i] > 0;
+        state_.stats.codes += wanted[i];
     }
 }
 
@@ -121,14 +136,12 @@ void FirstPass::scan_postings(const Visit* visits, size_t n) {
     const Anchor& anchor = state_.corpus->rows->anchor_of_list(visits->list_no);
     const std::vector<PostingPage>& pages = list.pages();
     PostingScan scans[kQueryGroup];
-    size_t wanted[kQueryGroup];
-    for (size_t i = 0; i < n; i++) {
-        wanted[i] = std::min<size_t>(visits[i].rows, list.size());
-        visits[i].query->longest = std::max(visits[i].query->longest, list.summary.longest);
-        state_.stats.lists += wanted[i] > 0;
-        state_.stats.codes += wanted[i];
-    }
-    for (size_t page_no = 0; *std::max_element(wanted, wanted + n) > 0; page_no++) {
+    size_t wanted[kQueryGroup] = {};
+    count_visits(visits, n, list.size(), list.summary.longest, wanted);
+    const bool takes_all = context.settings.cascade && !list.has_marks() &&
+                           *std::min_element(wanted, wanted + n) == list.size();
+    for (size_t page_no = 0; page_no < pages.size() && *std::max_element(wanted, wanted + n) > 0;
+         page_no++) {
         const PostingPage page = pages[page_no];
         for (size_t i = 0; i < n; i++) {
             Query& query = *visits[i].query;
@@ -137,7 +150,8 @@ void FirstPass::scan_postings(const Visit* visits, size_t n) {
                     second_.run(query, true, i);
                 }
                 scans[i] = state_.frames.for_first_pass(query, anchor, i)
-                                   .posting_terms(query.results->limit(), list.summary, context.margin);
+                                   .posting_terms(
+                                           query.results->limit(), list.summary, context.margin);
             }
             query.survivors.make_room(page.rows);
             scans[i].bounds = &query.survivors.bounds[query.survivors.size];
@@ -152,8 +166,7 @@ void FirstPass::scan_postings(const Visit* visits, size_t n) {
             context.kernel.scan_postings(page.data, page.rows, sign_bytes, scans, n, blocks_ahead_);
         }
         for (size_t i = 0; i < n; i++) {
-            const bool whole = !list.has_marks() && wanted[i] >= page.rows;
-            wanted[i] -= whole ? page.rows : drop_unwanted(list, page_no, wanted[i], scans[i]);
+            wanted[i] -= takes_all ? 0 : drop_unwanted(list, page_no, wanted[i], scans[i]);
             const size_t count = scans[i].count;
             Survivors& survivors = visits[i].query->survivors;
             uint64_t* entries = &survivors.entries[survivors.size];
@@ -179,11 +192,13 @@ CodeList::Summary FirstPass::summary_of(const CodeList& list) const {
 
 // Where a residual is orthogonal to its anchor, centring only lowers the error, and hardly at all
 // for a far list. Short ones therefore share the tables of the query as it is.
-Anchor FirstPass::first_pass_anchor(const Query& query, uint32_t list_no, CodeList::Summary summary) {
+Anchor FirstPass::first_pass_anchor(
+        const Query& query, uint32_t list_no, CodeList::Summary summary) {
     const ScanContext& context = *state_.context;
     Anchor anchor = state_.corpus->anchor(list_no);
     if (summary.orthogonal && context.settings.estimator != ESTIMATOR_PLAIN) {
-        const float product = context.kernel.dot(query.rotated, anchor.point, context.codec.layout.padded_d);
+        const float product =
+                context.kernel.dot(query.rotated, anchor.point, context.codec.layout.padded_d);
         if (std::abs(product) < kFarCosine * std::sqrt(query.norm2) * anchor.norm) {
             anchor.origin = nullptr;
         }
@@ -197,13 +212,8 @@ void FirstPass::scan_codes(const Visit* visits, size_t n) {
     const CodeList& list = state_.corpus->open(list_no);
     const CodeList::Summary summary = summary_of(list);
     const size_t sign_bytes = context.codec.layout.sign_bytes;
-    size_t wanted[kQueryGroup];
-    for (size_t i = 0; i < n; i++) {
-        wanted[i] = std::min<size_t>(visits[i].rows, list.size());
-        visits[i].query->longest = std::max(visits[i].query->longest, summary.longest);
-        state_.stats.lists += wanted[i] > 0;
-        state_.stats.codes += wanted[i];
-    }
+    size_t wanted[kQueryGroup] = {};
+    count_visits(visits, n, list.size(), summary.longest, wanted);
     const size_t pages = (*std::max_element(wanted, wanted + n) + kPageRows - 1) / kPageRows;
     const uint8_t* tables[kQueryGroup];
     BoundTerms terms[kQueryGroup];
@@ -212,8 +222,8 @@ void FirstPass::scan_codes(const Visit* visits, size_t n) {
         const size_t first = page_no * kPageRows, page_rows = list.page_rows(page_no);
         for (size_t i = 0; context.settings.cascade && page_no % kRunPages == 0 && i < n; i++) {
             Query& query = *visits[i].query;
-            const AnchoredQuery anchored =
-                    state_.frames.for_first_pass(query, first_pass_anchor(query, list_no, summary), i);
+            const AnchoredQuery anchored = state_.frames.for_first_pass(
+                    query, first_pass_anchor(query, list_no, summary), i);
             tables[i] = anchored.frame().tables();
             terms[i] = anchored.page_terms(query.results->limit(), summary.longest, context.margin);
         }
@@ -229,11 +239,12 @@ void FirstPass::scan_codes(const Visit* visits, size_t n) {
             Query& query = *visits[i].query;
             Survivors& survivors = query.survivors;
             const size_t rows = std::min(page_rows, wanted[i] - std::min(wanted[i], first));
-            const size_t count = context.settings.cascade
-                                         ? context.kernel.bounds(
-                                                   sums_[i], page.norms, page.alongs, rows, terms[i],
-                                                   query.results->limit(), bounds_, 0, picked_[i])
-                                         : pick_all(rows, bounds_, picked_[i]);
+            const size_t count =
+                    context.settings.cascade
+                            ? context.kernel.bounds(
+                                      sums_[i], page.norms, page.alongs, rows, terms[i],
+                                      query.results->limit(), bounds_, 0, picked_[i])
+                            : pick_all(rows, bounds_, picked_[i]);
             survivors.make_room(count);
             for (const uint32_t* row = picked_[i]; row < picked_[i] + count; row++) {
                 survivors.bounds[survivors.size] = bounds_[*row];
@@ -249,56 +260,43 @@ void FirstPass::scan_codes(const Visit* visits, size_t n) {
     }
 }
 
-// The bounds of some rows of a page, from the start of a block on.
-const float* FirstPass::bounds_of(
-        Query& query, float limit, uint32_t list_no, float margin, size_t page_no, size_t first, size_t rows) {
+FirstPass::Estimate FirstPass::estimate(Query& query, float limit, uint32_t list_no, Slot slot) {
     const Kernel& kernel = state_.context->kernel;
     const size_t sign_bytes = state_.context->codec.layout.sign_bytes;
-    if (const RowStore* store = state_.corpus->rows) {
-        const PostingList& list = store->lists()[list_no];
-        const uint8_t* blocks = list.pages()[page_no].data + first / kBlockRows * posting_block_bytes(sign_bytes);
-        PostingScan scan = state_.frames.for_first_pass(query, store->anchor_of_list(list_no), 0)
-                                   .posting_terms(limit, list.summary, margin);
-        scan.bounds = bounds_;
-        std::fill(std::begin(blocks_ahead_), std::end(blocks_ahead_), blocks);
-        kernel.scan_postings(blocks, rows, sign_bytes, &scan, 1, blocks_ahead_);
-        return bounds_;
-    }
-    const CodeList& list = state_.corpus->open(list_no);
-    const CodeList::Summary summary = summary_of(list);
-    const Page page = list.page(page_no);
-    const AnchoredQuery anchored = state_.frames.for_first_pass(query, first_pass_anchor(query, list_no, summary), 0);
-    BoundTerms terms = anchored.page_terms(limit, summary.longest, margin);
-    terms.least_sum = 0;
-    const uint8_t* tables = anchored.frame().tables();
-    std::fill(std::begin(blocks_ahead_), std::end(blocks_ahead_), page.signs);
-    kernel.agreement(page.block_signs(first), (rows + kBlockRows - 1) / kBlockRows, sign_bytes, &tables, 1, sums_, blocks_ahead_);
-    kernel.bounds(sums_[0], page.norms + 4 * first, page.alongs + 2 * first, rows, terms, 0, bounds_, 0, nullptr);
-    return bounds_;
-}
-
-FirstPass::Estimate FirstPass::estimate(Query& query, float limit, uint32_t list_no, Slot slot) {
     const RowStore* store = state_.corpus->rows;
     const size_t position = store ? store->position_of(slot, list_no) : Place::unpack(slot).offset;
-    const size_t first = position % kPageRows / kBlockRows * kBlockRows, row = position % kBlockRows;
-    auto bound_at = [&](float margin) {
-        return bounds_of(query, limit, list_no, margin, position / kPageRows, first, row + 1)[row];
-    };
-    const float cost = bound_at(0);
-    return {cost, cost - bound_at(1)};
-}
-
-size_t FirstPass::count_survivors(Query& query, float limit, uint32_t list_no, float margin) {
-    const RowStore* store = state_.corpus->rows;
-    const CodeList* codes = store ? nullptr : &state_.corpus->open(list_no);
-    const size_t pages = store ? store->lists()[list_no].pages().size() : codes->page_count();
-    size_t count = 0;
-    for (size_t page_no = 0; page_no < pages; page_no++) {
-        const size_t rows = store ? store->lists()[list_no].pages()[page_no].rows : codes->page_rows(page_no);
-        const float* bounds = bounds_of(query, limit, list_no, margin, page_no, 0, rows);
-        count += state_.context->kernel.select(bounds, rows, Survivors::kCertain, limit, picked_[0]);
+    const size_t first = position % kPageRows / kBlockRows * kBlockRows,
+                 row = position % kBlockRows;
+    float bounds[2][kBlockRows]; // by margin
+    if (store != nullptr) {
+        const PostingList& list = store->lists()[list_no];
+        const uint8_t* block = list.pages()[position / kPageRows].data +
+                               first / kBlockRows * posting_block_bytes(sign_bytes);
+        const AnchoredQuery anchored =
+                state_.frames.for_first_pass(query, store->anchor_of_list(list_no), 0);
+        PostingScan scans[2];
+        for (int margin = 0; margin < 2; margin++) {
+            scans[margin] = anchored.posting_terms(limit, list.summary, float(margin));
+            scans[margin].bounds = bounds[margin];
+        }
+        kernel.scan_postings(block, row + 1, sign_bytes, scans, 2, &block);
+    } else {
+        const CodeList& list = state_.corpus->open(list_no);
+        const CodeList::Summary summary = summary_of(list);
+        const Page page = list.page(position / kPageRows);
+        const AnchoredQuery anchored =
+                state_.frames.for_first_pass(query, first_pass_anchor(query, list_no, summary), 0);
+        const uint8_t *tables = anchored.frame().tables(), *block = page.block_signs(first);
+        kernel.agreement(block, 1, sign_bytes, &tables, 1, sums_, &block);
+        for (int margin = 0; margin < 2; margin++) {
+            BoundTerms terms = anchored.page_terms(limit, summary.longest, float(margin));
+            terms.least_sum = 0;
+            kernel.bounds(
+                    sums_[0], page.norms + 4 * first, page.alongs + 2 * first, row + 1, terms, 0,
+                    bounds[margin], 0, nullptr);
+        }
     }
-    return count;
+    return {bounds[0][row], bounds[0][row] - bounds[1][row]};
 }
 
 } // namespace faiss_tq

@@ -16,7 +16,8 @@ struct Visit {
     Query* query;
 };
 
-/** Scans signs, and leaves each query the survivors: the entries that could still enter its results.
+/** Scans signs, and leaves each query the survivors: the entries that could still enter its
+ * results.
  *
  * Those of postings wait for the end of a round, unless they get many. Those of a plain list are
  * scored at once, while their signs and their frame are at hand.
@@ -28,14 +29,12 @@ class FirstPass {
     /// Takes visits that are in the order of their lists.
     void run(const Visit* visits, size_t n);
 
-    // For trials, which foresee the first pass of a query that has some limit.
-
-    /// An entry's bound in a list is `cost` less the margin times `deviation`.
+    /// For trials: an entry's bound in a list is `cost` less the margin times `deviation`, for a
+    /// query that has some limit.
     struct Estimate {
         float cost, deviation;
     };
     Estimate estimate(Query& query, float limit, uint32_t list_no, Slot slot);
-    size_t count_survivors(Query& query, float limit, uint32_t list_no, float margin);
 
  private:
     /// Pages between two looks at a query's limit.
@@ -47,7 +46,7 @@ class FirstPass {
     CodeList::Summary summary_of(const CodeList& list) const;
     void scan_postings(const Visit* visits, size_t n);
     void scan_codes(const Visit* visits, size_t n);
-    const float* bounds_of(Query& query, float limit, uint32_t list_no, float margin, size_t page_no, size_t first, size_t rows);
+    void count_visits(const Visit* visits, size_t n, size_t size, float longest, size_t* wanted);
 
     ScanState& state_;
     SecondPass& second_;

@@ -30,6 +30,12 @@ struct Survivors {
     }
 };
 
+/// What a trial asks of a scan.
+struct TrialLog {
+    std::vector<Slot> left_out; ///< ascending; these are passed over
+    std::vector<Slot> scored;
+};
+
 /// One query's state in a scan. It keeps its memory from one query to the next.
 struct Query {
     const float* rotated;
@@ -38,8 +44,7 @@ struct Query {
     StopRule::Progress progress;
     Survivors survivors;
     SlotSet scored;       ///< if a vector may have several postings
-    /// For a trial: entries that are passed over, ascending. Otherwise null.
-    const std::vector<Slot>* left_out;
+    TrialLog* trial;      ///< or null
     size_t asked, passed; ///< of a filter
     float longest;        ///< the longest vector of its lists so far, under inner product
 
@@ -64,7 +69,8 @@ class Frames {
         if (query.has_frame && query.origin == origin) {
             return query.frame;
         }
-        const size_t way = reinterpret_cast<uintptr_t>(origin) * 0x9e3779b97f4a7c15 >> (64 - kWayBits);
+        const size_t way =
+                reinterpret_cast<uintptr_t>(origin) * 0x9e3779b97f4a7c15 >> (64 - kWayBits);
         Entry& entry = entries_[lane][way];
         const bool own = shared && !query.has_frame;
         Frame& frame = own ? query.frame : entry.frame;
@@ -94,7 +100,9 @@ class Frames {
         return {*context_, query.rotated, query.norm2, anchor, with_tables};
     }
 
-    AnchoredQuery for_second_pass(Query& query, const Anchor& anchor, size_t lane) {
+    /// An anchor's floats have to be read in any case, so the query is centred on those.
+    AnchoredQuery for_second_pass(Query& query, const Anchor& given, size_t lane) {
+        const Anchor anchor = given.point ? given.as_own_origin() : given;
         auto frame_at = [&](const float* origin, float weight) -> const Frame& {
             return at(query, origin, weight, !anchor.is_own_origin(), lane);
         };

@@ -28,7 +28,7 @@ void Scan::begin(
         query.results = &results[i];
         query.progress = {};
         query.survivors.size = query.asked = query.passed = 0;
-        query.left_out = nullptr;
+        query.trial = nullptr;
         query.longest = 0;
         query.has_frame = false;
         results[i].take_ids_from(corpus.rows ? &corpus.rows->ids() : nullptr);
@@ -62,7 +62,8 @@ bool Scan::plan_round(Query& query, Ranking& ranking, const StopRule& rule) {
         if (state_.corpus->rows != nullptr) {
             __builtin_prefetch(&state_.corpus->rows->lists()[*list_no]);
         }
-        const uint32_t rows = rule.max_codes > 0 ? spend_codes(*list_no, rule, progress) : Visit::kWholeList;
+        const uint32_t rows =
+                rule.max_codes > 0 ? spend_codes(*list_no, rule, progress) : Visit::kWholeList;
         round_.push_back({*list_no, rows, &query});
     }
     return true;
@@ -71,7 +72,11 @@ bool Scan::plan_round(Query& query, Ranking& ranking, const StopRule& rule) {
 // Under inner product, a cost stands for the distance between two vectors of the greatest length.
 Findings Scan::findings_of(const Query& query, const Ranking& ranking) const {
     const Results& results = *query.results;
-    Findings findings = {results.hits().size(), results.has_limit(), results.limit(), results.limit()};
+    Findings findings = {
+            results.hits().size(), results.has_limit(), results.limit(), results.limit()};
+    if (results.k() != Results::kAll && query.passed < query.asked) {
+        findings.passing = (double(query.passed) + 0.5) / (double(query.asked) + 0.5);
+    }
     if (query.progress.rank == 0 || !results.has_limit()) {
         return findings;
     }
@@ -87,8 +92,6 @@ Findings Scan::findings_of(const Query& query, const Ranking& ranking) const {
     if (results.k() == Results::kAll) {
         // The hits of a small radius lie no nearer to their centroids than others do.
         findings.distance = std::max(findings.distance, ranking[0].cost - ranking.floor());
-    } else if (query.passed < query.asked) {
-        findings.passing = double(query.passed) / double(query.asked);
     }
     return findings;
 }
@@ -100,9 +103,11 @@ uint32_t Scan::spend_codes(uint32_t list_no, const StopRule& rule, StopRule::Pro
     const size_t rows = rule.whole_lists ? size : std::min(size, rule.max_codes - progress.codes);
     progress.codes += rows;
     if (corpus.filtered) {
-        const std::vector<Slot> slots = store ? store->slots_in(list_no, false) : std::vector<Slot>();
+        const std::vector<Slot> slots =
+                store ? store->slots_in(list_no, false) : std::vector<Slot>();
         for (size_t row = 0; row < rows; row++) {
-            progress.codes -= !corpus.admits(store ? store->ids()[slots[row]] : corpus.open(list_no).id(row));
+            progress.codes -=
+                    !corpus.admits(store ? store->ids()[slots[row]] : corpus.open(list_no).id(row));
         }
     }
     return uint32_t(rows);
@@ -160,7 +165,9 @@ float Scan::deviation(Query& query, const Hit& hit) {
     };
     if (const RowStore* store = corpus.rows) {
         const uint8_t* row = store->row(hit.slot);
-        return store->held_copy(hit.slot) ? 0 : of_code(store->anchor_of_row(row), store->layout.scalars(row));
+        return store->held_copy(hit.slot)
+                       ? 0
+                       : of_code(store->anchor_of_row(row), store->layout.scalars(row));
     }
     const auto [list_no, offset] = Place::unpack(hit.slot);
     return of_code(corpus.anchor(list_no), corpus.open(list_no).scalars(offset));

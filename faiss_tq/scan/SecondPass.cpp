@@ -62,8 +62,11 @@ size_t SecondPass::open_wave(Query& query, size_t n) {
     if (rows && rows->width() > 1) {
         keep_if([&](Slot slot) { return query.scored.add(uint32_t(slot)); });
     }
-    if (const std::vector<Slot>* left_out = query.left_out) {
-        keep_if([&](Slot slot) { return !std::binary_search(left_out->begin(), left_out->end(), slot); });
+    if (TrialLog* trial = query.trial) {
+        keep_if([&](Slot slot) {
+            return !std::binary_search(trial->left_out.begin(), trial->left_out.end(), slot);
+        });
+        trial->scored.insert(trial->scored.end(), wave, wave + n);
     }
     if (corpus.filtered) {
         for (size_t i = 0; rows && i < n; i++) {
@@ -137,28 +140,30 @@ void SecondPass::score_row_group(Query& query, const Slot* slots, size_t n, size
     float costs[kGroup];
     for (size_t i = 0; i < n; i++) {
         rows[i] = store.row(slots[i]);
-        const float* copy = store.layout.anchor(rows[i]) == kNone ? store.held_copy(slots[i]) : nullptr;
+        const float* copy =
+                store.layout.anchor(rows[i]) == kNone ? store.held_copy(slots[i]) : nullptr;
         anchors[i] = copy ? nullptr : &store.anchor_of_row(rows[i]);
         costs[i] = copy ? context.exact_cost(query.rotated, copy) : 0;
     }
-    // Rows whose anchors have one origin meet the same frame.
+    // Rows meet the same frame if their anchors are bytes from one origin, or the same floats.
     for (size_t first = 0, end = 1; first < n; first = end++) {
         if (anchors[first] == nullptr) {
             continue;
         }
-        while (end < n && anchors[end] && anchors[end]->origin == anchors[first]->origin) {
+        while (end < n && anchors[end] && anchors[end]->point == anchors[first]->point &&
+               anchors[end]->origin == anchors[first]->origin) {
             end++;
         }
         AnchoredQuery anchored = state_.frames.for_second_pass(query, *anchors[first], lane);
         int64_t dots[kGroup];
-        if (store.layout.in_bytes) {
+        if (store.layout.in_bytes(*anchors[first])) {
             context.kernel.row_dots(
                     rows + first, end - first, anchored.frame().integers(), layout.padded_d,
                     store.layout.levels, dots + first);
         } else {
             RowBits bits[kGroup];
             std::transform(rows + first, rows + end, bits, [&](const uint8_t* row) {
-                return store.layout.view(row).bits;
+                return store.layout.view(row, *anchors[first]).bits;
             });
             context.kernel.level_dots(
                     bits, end - first, anchored.frame().integers(), layout.padded_d,
@@ -168,7 +173,8 @@ void SecondPass::score_row_group(Query& query, const Slot* slots, size_t n, size
             if (i > first && anchors[i] != anchors[i - 1]) {
                 anchored = state_.frames.for_second_pass(query, *anchors[i], lane);
             }
-            costs[i] = cost_of(query, anchored, *anchors[i], store.layout.view(rows[i]), dots[i]);
+            costs[i] = cost_of(
+                    query, anchored, *anchors[i], store.layout.view(rows[i], *anchors[i]), dots[i]);
         }
     }
     for (size_t i = 0; i < n; i++) {
@@ -201,7 +207,8 @@ void SecondPass::score_places(Query& query, const Slot* slots, size_t n, size_t 
         const AnchoredQuery anchored = state_.frames.for_second_pass(query, anchor, lane);
         RowBits bits[kGroup];
         CodeScalars scalars[kGroup];
-        for (; end < std::min(n, first + kGroup) && Place::unpack(slots[end]).list_no == list_no; end++) {
+        for (; end < std::min(n, first + kGroup) && Place::unpack(slots[end]).list_no == list_no;
+             end++) {
             const size_t offset = Place::unpack(slots[end]).offset;
             const Page page = list.page(offset / kPageRows);
             bits[end - first] = page.bits(offset % kPageRows);

@@ -97,7 +97,8 @@ OwnedAnchor AnchorMaker::make(const float* point, float spread) {
         std::vector<int16_t> rounded(padded_d);
         const float* origin = anchor.origin ? anchor.origin->data() : point;
         const float peak =
-                kernel_.subtract(point, anchor.origin ? 1 : 0, origin, padded_d, offset.data()).peak;
+                kernel_.subtract(point, anchor.origin ? 1 : 0, origin, padded_d, offset.data())
+                        .peak;
         anchor.step = std::max(peak / 127, 1e-30f);
         kernel_.quantize(offset.data(), 1 / anchor.step, padded_d, rounded.data());
         anchor.bytes.assign(rounded.begin(), rounded.end());

@@ -31,6 +31,11 @@ struct Anchor {
         return point != nullptr && point == origin;
     }
 
+    /// For one that has floats.
+    Anchor as_own_origin() const {
+        return {point, nullptr, point, 0, norm, 0};
+    }
+
     /// Its floats, which are put in `scratch` if it has none.
     const float* floats(size_t padded_d, float* scratch) const;
     /// The same for the anchor less its origin.

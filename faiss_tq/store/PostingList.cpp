@@ -8,6 +8,10 @@ namespace faiss_tq {
 
 namespace {
 
+// A sweep copies a list, and a blank is scanned in vain until then.
+constexpr size_t kPostingsPerBlank = 24;
+constexpr uint32_t kBlankWord = 0x7fc00000; // NaN
+
 uint8_t* block_of(const PostingPage& page, size_t sign_bytes, size_t row) {
     return page.data + row / kBlockRows * posting_block_bytes(sign_bytes);
 }
@@ -24,7 +28,11 @@ void copy_rows(size_t sign_bytes, const PostingPage& from, const PostingPage& to
 } // namespace
 
 void PostingPage::set(
-        size_t sign_bytes, size_t row, const uint8_t* signs, size_t sign_step, uint32_t word) const {
+        size_t sign_bytes,
+        size_t row,
+        const uint8_t* signs,
+        size_t sign_step,
+        uint32_t word) const {
     uint8_t* column = block_of(*this, sign_bytes, row) + posting_column(row);
     for (size_t b = 0; b < sign_bytes; b++) {
         column[b * kBlockRows] = signs[b * sign_step];
@@ -45,7 +53,8 @@ PostingList::PostingList(PostingList&& other) noexcept
       pages_(std::move(other.pages_)),
       marks_(std::move(other.marks_)),
       size_(std::exchange(other.size_, 0)),
-      borrowed_(std::exchange(other.borrowed_, 0)) {}
+      borrowed_(std::exchange(other.borrowed_, 0)),
+      blanks_(std::exchange(other.blanks_, 0)) {}
 
 PostingList& PostingList::operator=(PostingList other) noexcept {
     summary = other.summary;
@@ -54,6 +63,7 @@ PostingList& PostingList::operator=(PostingList other) noexcept {
     marks_.swap(other.marks_);
     std::swap(size_, other.size_);
     std::swap(borrowed_, other.borrowed_);
+    std::swap(blanks_, other.blanks_);
     return *this;
 }
 
@@ -108,26 +118,27 @@ void PostingList::append(uint32_t slot, const uint8_t* signs, const PostingScala
     size_++;
 }
 
-// From the end, so that the last posting, which fills each gap, is one that stays.
 void PostingList::cut(const uint32_t* slots, size_t n) noexcept {
     const uint32_t lowest = slots[0], span = slots[n - 1] - lowest;
-    size_t own = own_size(), left = n;
-    for (size_t page_no = pages_.size(); left > 0 && page_no-- > 0;) {
+    uint64_t sieve = 0;
+    std::for_each_n(slots, n, [&](uint32_t slot) { sieve |= uint64_t(1) << slot % 64; });
+    for (size_t page_no = 0, found = 0; found < n && page_no < pages_.size(); page_no++) {
         const PostingPage page = pages_[page_no];
-        for (size_t row = page.rows; row-- > 0;) {
+        for (size_t row = 0; row < page.rows; row++) {
             const uint32_t slot = page.slot(row);
-            if (slot - lowest > span || !std::binary_search(slots, slots + n, slot) ||
-                has_left(page_no, row)) {
+            if (!((slot - lowest <= span) & sieve >> slot % 64) ||
+                !std::binary_search(slots, slots + n, slot) || has_left(page_no, row)) {
                 continue;
             }
             if (page_no < borrowed_) {
                 marks_[(page_no * kPageRows + row) / 64] |= uint64_t(1) << row % 64;
             } else {
-                PostingPage& last = own_page(--own);
-                page.copy(pool_->layout.sign_bytes, row, last, --last.rows);
+                store(word_of(page, pool_->layout.sign_bytes, row), kBlankWord);
+                store(page.slot_address(row), kNone);
+                blanks_++;
             }
             size_--;
-            left -= left > 0;
+            found++;
         }
     }
 }
@@ -138,10 +149,28 @@ void PostingList::clear() noexcept {
         page.rows = 0;
     }
     marks_.reset();
-    size_ = borrowed_ = 0;
+    size_ = borrowed_ = blanks_ = 0;
+}
+
+void PostingList::sweep() noexcept {
+    const size_t sign_bytes = pool_->layout.sign_bytes, used = own_size();
+    size_t kept = 0;
+    for (size_t i = 0; i < used; i++) {
+        if (const PostingPage& page = own_page(i);
+            page.slot(i % kPageRows) != kNone && kept++ != i) {
+            own_page(kept - 1).copy(sign_bytes, (kept - 1) % kPageRows, page, i % kPageRows);
+        }
+    }
+    for (size_t first = 0; first < used; first += kPageRows) {
+        own_page(first).rows = uint16_t(std::min(kept - std::min(kept, first), kPageRows));
+    }
+    blanks_ = 0;
 }
 
 void PostingList::trim() noexcept {
+    if (kPostingsPerBlank * blanks_ > own_size()) {
+        sweep();
+    }
     for (; pages_.size() > borrowed_ && pages_.back().rows == 0; pages_.pop_back()) {
         pool_->give_back(pages_.back().data, pages_.back().room);
     }

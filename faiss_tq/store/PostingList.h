@@ -46,8 +46,11 @@ struct PostingPage {
     void copy(size_t sign_bytes, size_t row, const PostingPage& from, size_t from_row) const;
 };
 
-/** One list's postings, in no order. Its first pages may be borrowed from a mapped file. A posting
- * that leaves one of those is only marked, and new ones go into pages of the list's own. */
+/** One list's postings, in the order of their arrival.
+ *
+ * One that leaves is blanked, and waits for a sweep. The first pages may be borrowed from a mapped
+ * file: a posting that leaves those is only marked, and new ones go into pages of the list's own.
+ */
 class alignas(kCacheLine) PostingList {
  public:
     /// The pool is one for `PostingPage::row_bytes`, and outlives the list.
@@ -73,12 +76,14 @@ class alignas(kCacheLine) PostingList {
     size_t borrowed_pages() const {
         return borrowed_;
     }
+    /// Whether a posting that has left may get a bound. A blank's is NaN.
     bool has_marks() const {
         return marks_ != nullptr;
     }
     bool has_left(size_t page_no, size_t row) const {
         const size_t at = page_no * kPageRows + row;
-        return marks_ && page_no < borrowed_ && marks_[at / 64] >> at % 64 & 1;
+        return page_no < borrowed_ ? marks_ && marks_[at / 64] >> at % 64 & 1
+                                   : pages_[page_no].slot(row) == kNone;
     }
 
     /// Calls take(page, row) for each posting.
@@ -100,7 +105,7 @@ class alignas(kCacheLine) PostingList {
     void cut(const uint32_t* slots, size_t n) noexcept;
     /// Takes all out. The room that was reserved stays.
     void clear() noexcept;
-    /// Gives back the room that is not used.
+    /// Sweeps if that is due, and gives back the room that is not used.
     void trim() noexcept;
 
     /// Appends a page, to a list that ends on a full one. Borrowed pages come first.
@@ -111,12 +116,13 @@ class alignas(kCacheLine) PostingList {
     PostingPage& own_page(size_t position) {
         return pages_[borrowed_ + position / kPageRows];
     }
+    void sweep() noexcept;
     void resize_page(PostingPage& page, size_t room);
 
     PagePool* pool_;
     std::vector<PostingPage> pages_;
     std::unique_ptr<uint64_t[]> marks_; ///< a bit for each borrowed posting, once one has left
-    uint32_t size_ = 0, borrowed_ = 0;
+    uint32_t size_ = 0, borrowed_ = 0, blanks_ = 0;
 };
 
 } // namespace faiss_tq

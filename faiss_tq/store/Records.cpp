@@ -17,8 +17,8 @@ constexpr size_t kLeastBytes = size_t(1) << 16; // a whole number of pages on ev
 
 // Address space that starts on a huge page.
 uint8_t* map_aligned(size_t bytes) {
-    void* mapping = mmap(
-            nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
+    void* mapping =
+            mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
     if (mapping == MAP_FAILED) {
         throw std::bad_alloc();
     }

@@ -56,9 +56,8 @@ void look_up(const float* table, const uint8_t* bytes, const CodeLayout& layout,
 
 RowLayout::RowLayout(const Codec& codec_in)
     : codec(codec_in),
-      in_bytes(codec.layout.magnitude_bits == 7),
       size(size_for(codec.layout)),
-      levels(in_bytes ? fitted(codec.integer_levels()) : RowLevels()) {
+      levels(codec.layout.magnitude_bits == 7 ? fitted(codec.integer_levels()) : RowLevels()) {
     for (int byte = 0; byte < 256; byte++) {
         const float unit = (byte < 128 ? 1 : -1) / Codec::kLevelUnits;
         true_levels_[byte] = unit * codec.integer_levels()[byte % 128];
@@ -69,7 +68,7 @@ RowLayout::RowLayout(const Codec& codec_in)
 void RowLayout::write(const uint8_t* code, const Anchor& anchor, uint8_t* row) const {
     const CodeLayout& layout = codec.layout;
     alignas(kCacheLine) float scored[kMaxDimension], scratch[kMaxDimension];
-    if (in_bytes) {
+    if (in_bytes(anchor)) {
         // Each store spills into what follows, which is written later.
         for (size_t b = 0; b < layout.sign_bytes; b++) {
             uint64_t bytes = load<uint64_t>(code + layout.sign_bytes + 7 * b);
@@ -80,17 +79,21 @@ void RowLayout::write(const uint8_t* code, const Anchor& anchor, uint8_t* row) c
             store(row + 8 * b, bytes | (~(signs + 0x7f7f7f7f7f7f7f7f) & 0x8080808080808080));
         }
         look_up(scored_levels_, row, layout, scored);
+        std::fill(row + layout.d, row + size - 16, uint8_t(0));
     } else {
         std::copy_n(code, size - 16, row);
         codec.signed_levels(code, scored);
     }
-    const float product = dot(scored, anchor.offset(layout.padded_d, scratch), layout.padded_d);
+    const float product =
+            anchor.point ? 0
+                         : dot(scored, anchor.offset(layout.padded_d, scratch), layout.padded_d);
     store(row + size - 16, layout.scalars(code));
     store(row + size - 8, product * codec.cost_per_product() / std::sqrt(float(layout.d)));
     set_anchor(row, 0);
 }
 
-void RowLayout::encode(const float* rotated, const Anchor& anchor, Scaling scaling, uint8_t* row) const {
+void RowLayout::encode(
+        const float* rotated, const Anchor& anchor, Scaling scaling, uint8_t* row) const {
     alignas(kCacheLine) float scratch[kMaxDimension];
     uint8_t code[kMaxDimension + sizeof(CodeScalars)];
     codec.encode(rotated, anchor.floats(codec.layout.padded_d, scratch), scaling, code);
@@ -107,7 +110,7 @@ void RowLayout::write_held(uint8_t* row) const {
 
 void RowLayout::decode(const uint8_t* row, const Anchor& anchor, float* rotated) const {
     alignas(kCacheLine) float scratch[kMaxDimension];
-    if (in_bytes) {
+    if (in_bytes(anchor)) {
         look_up(true_levels_, row, codec.layout, rotated);
     } else {
         codec.signed_levels(row, rotated);

@@ -3,8 +3,10 @@
 //   | signs and magnitudes, as in a code | CodeScalars | anchor term | anchor's number |
 //                                          8 bytes       f32           u32
 //
-// With 8 bits a coordinate, each has a byte in place of the first field: the number of its level,
-// plus 128 if it is negative.
+// Against an anchor of bytes, a row is scored with the query centred on the anchor's origin, and
+// the anchor term makes up for that. With 8 bits a coordinate, each then has a byte in place of the
+// first field: the number of its level, plus 128 if it is negative. Against an anchor of floats, a
+// row is scored just as in a plain index.
 #pragma once
 
 #include <faiss_tq/codec/Codec.h>
@@ -19,14 +21,17 @@ class RowLayout {
     explicit RowLayout(const Codec& codec);
 
     static size_t size_for(const CodeLayout& layout) {
-        return layout.magnitude_bits == 7 ? layout.d + 16 : layout.code_size + 8;
+        return layout.code_size + 8;
     }
 
     const Codec& codec;
-    const bool in_bytes;
     const size_t size;
     /// What rows of bytes are scored with. They add about a hundredth to the codes' squared error.
     const RowLevels levels;
+
+    bool in_bytes(const Anchor& anchor) const {
+        return anchor.point == nullptr && codec.layout.magnitude_bits == 7;
+    }
 
     CodeScalars scalars(const uint8_t* row) const {
         return load<CodeScalars>(row + size - 16);
@@ -37,8 +42,8 @@ class RowLayout {
     void set_anchor(uint8_t* row, uint32_t number) const {
         store(row + size - 4, number);
     }
-    CodeView view(const uint8_t* row) const {
-        return {{row, in_bytes ? 0u : 1u, row + codec.layout.sign_bytes},
+    CodeView view(const uint8_t* row, const Anchor& anchor) const {
+        return {{row, in_bytes(anchor) ? 0u : 1u, row + codec.layout.sign_bytes},
                 scalars(row),
                 load<float>(row + size - 8)};
     }

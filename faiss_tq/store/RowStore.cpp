@@ -54,8 +54,8 @@ class RowStore::Edits {
             for (size_t end = at + n; at < end; at++) {
                 const auto i = uint32_t(appends_[at]);
                 list.append(
-                        slots[i / placements_.width], &placements_.signs[i * placements_.sign_bytes],
-                        placements_.scalars[i]);
+                        slots[i / placements_.width],
+                        &placements_.signs[i * placements_.sign_bytes], placements_.scalars[i]);
             }
         });
         by_list(cuts_, [](PostingList& list, size_t, size_t) { list.trim(); });
@@ -101,7 +101,8 @@ void RowStore::report_damage(const char* what) {
 
 uint32_t RowStore::list_of(size_t slot, size_t i) const {
     check(ids().has(slot), "a posting refers to no row");
-    const auto moved = slot < parts_.lists_of.borrowed() ? moved_.find(uint32_t(slot)) : moved_.end();
+    const auto moved =
+            slot < parts_.lists_of.borrowed() ? moved_.find(uint32_t(slot)) : moved_.end();
     const uint32_t list_no = moved != moved_.end()
                                      ? moved->second[i]
                                      : load<uint32_t>(parts_.lists_of[slot] + i * sizeof(uint32_t));
@@ -146,12 +147,13 @@ float RowStore::residual_at_home(size_t slot, const float* rotated) const {
 void RowStore::get_code(size_t slot, uint8_t* code) const {
     const uint32_t listed = lists()[list_of(slot, 0)].summary.anchor;
     if (layout.anchor(row(slot)) == listed) {
-        return layout.view(row(slot)).get(codec->layout, code);
+        return layout.view(row(slot), anchors()[listed]).get(codec->layout, code);
     }
     alignas(kCacheLine) float rotated[kMaxDimension], scratch[kMaxDimension];
     read(slot, rotated);
     codec->encode(
-            rotated, anchors()[listed].floats(codec->layout.padded_d, scratch), Scaling::best, code);
+            rotated, anchors()[listed].floats(codec->layout.padded_d, scratch), Scaling::best,
+            code);
 }
 
 std::vector<Slot> RowStore::slots_in(size_t list_no, bool only_homes) const {
@@ -277,7 +279,8 @@ Records RowStore::lists_in_width(size_t new_width) const {
     wide.reserve(ids().end());
     for (size_t slot = 0; slot < ids().end(); slot++) {
         for (size_t i = 0; i < new_width && ids().has(slot); i++) {
-            store(wide.writable(slot) + i * sizeof(uint32_t), i < width() ? list_of(slot, i) : kNone);
+            store(wide.writable(slot) + i * sizeof(uint32_t),
+                  i < width() ? list_of(slot, i) : kNone);
         }
     }
     return wide;

@@ -93,7 +93,10 @@ class RowStore {
 
     RowStore(std::shared_ptr<const Codec> codec, Parts parts);
     /// Empty, with a list for each anchor, and room for `width` postings of each vector.
-    RowStore(std::shared_ptr<const Codec> codec, size_t width, const std::vector<OwnedAnchor>& lists);
+    RowStore(
+            std::shared_ptr<const Codec> codec,
+            size_t width,
+            const std::vector<OwnedAnchor>& lists);
 
     const std::shared_ptr<const Codec> codec;
     const RowLayout layout;

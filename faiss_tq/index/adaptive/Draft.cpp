@@ -51,7 +51,8 @@ Draft::Draft(
     }
     for (size_t list_no = 0; plan.follows && list_no < states.size(); list_no++) {
         const auto unfollowed = float(states[list_no].unfollowed);
-        if (!lists[list_no].reviewed && unfollowed > policy.follow * float(partition.list_size(list_no))) {
+        if (!lists[list_no].reviewed &&
+            unfollowed > policy.follow * float(partition.list_size(list_no))) {
             follow_arrivals(list_no);
         }
     }
@@ -65,12 +66,15 @@ std::vector<Slot> Draft::without_misfits(std::vector<Slot> slots) const {
     return slots;
 }
 
-// Between fits, a centroid stays at its list's mean as in online k-means. The list's tail stands for
-// its arrivals: removals blur that, which only makes the step smaller.
+// Between fits, a centroid stays at its list's mean as in online k-means. The list's tail stands
+// for its arrivals: removals blur that, which only makes the step smaller.
 void Draft::follow_arrivals(size_t list_no) {
     std::vector<Slot> homes = partition.entries(list_no);
-    const size_t older = homes.size() - std::min<size_t>(std::exchange(lists[list_no].state.unfollowed, 0), homes.size());
-    const Points points = read(store, without_misfits({homes.begin() + std::ptrdiff_t(older), homes.end()}));
+    const size_t older =
+            homes.size() -
+            std::min<size_t>(std::exchange(lists[list_no].state.unfollowed, 0), homes.size());
+    const Points points =
+            read(store, without_misfits({homes.begin() + std::ptrdiff_t(older), homes.end()}));
     if (points.size() == 0) {
         return;
     }
@@ -104,7 +108,8 @@ void Draft::fit(size_t list_no, const Points& points, const Group& group, bool a
     const float best = spread_of(codec_, points, group, mean.data()) * (n + 1) / (n - 1);
     if (!anchor_is_free) {
         alignas(kCacheLine) float scratch[kMaxDimension];
-        list.state.spread = spread_of(codec_, points, group, anchor(list_no).floats(mean.size(), scratch));
+        list.state.spread =
+                spread_of(codec_, points, group, anchor(list_no).floats(mean.size(), scratch));
     }
     if (anchor_is_free || best < (1 - policy_.anchor_gain) * list.state.spread ||
         anchors_->misjudged(anchor(list_no), best)) {
@@ -133,7 +138,8 @@ void Draft::create_lists_for(const std::vector<Slot>& misfits, size_t most) {
     for (const Group& group : cluster(codec_, points, most)) {
         double now = 0;
         for (const uint32_t member : group) {
-            now += double(store.residual_at_home(misfits[member], points[member])) / double(group.size());
+            now += double(store.residual_at_home(misfits[member], points[member])) /
+                   double(group.size());
         }
         if (group.size() >= policy_.fewest_to_fit &&
             spread_of(codec_, points, group, mean_of(points, group).data()) <

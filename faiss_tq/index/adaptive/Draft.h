@@ -36,10 +36,12 @@ struct Draft {
     std::vector<List> lists;
 
     const float* centroid(size_t list_no) const {
-        return lists[list_no].centroid.empty() ? (*before)[list_no] : lists[list_no].centroid.data();
+        return lists[list_no].centroid.empty() ? (*before)[list_no]
+                                               : lists[list_no].centroid.data();
     }
     Anchor anchor(size_t list_no) const {
-        return lists[list_no].anchor ? lists[list_no].anchor->view() : store.anchor_of_list(list_no);
+        return lists[list_no].anchor ? lists[list_no].anchor->view()
+                                     : store.anchor_of_list(list_no);
     }
 
  private:

@@ -26,7 +26,8 @@ constexpr double kSpillGain = 0.06, kListsGain = 0.02;
 
 // Shorter lists are mostly their fixed price.
 size_t lists_at(double per_root, size_t vectors) {
-    return std::max<size_t>(std::min(size_t(per_root * std::sqrt(double(vectors))), vectors / 64), 1);
+    return std::max<size_t>(
+            std::min(size_t(per_root * std::sqrt(double(vectors))), vectors / 64), 1);
 }
 
 double lists_needed(const std::array<float, Shape::kSteps>& met) {
@@ -66,7 +67,8 @@ int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) 
         const double needed = lists_needed(met[size_t(std::min(postings, kAutoSpill) - 1)]);
         for (const float per_root : {1.0f, 1.4f, 2.0f, 2.8f, 4.0f}) {
             const auto lists = double(lists_at(per_root, vectors));
-            const double visited = 1 + kVisited * (needed - 1) * std::pow(lists / double(nlist), kGrowth);
+            const double visited =
+                    1 + kVisited * (needed - 1) * std::pow(lists / double(nlist), kGrowth);
             double price = kFixedPrice + kCentroidPrice * lists +
                            visited * (kListPrice + postings * double(vectors) / lists);
             price *= 1 + kSpillGain * (postings - 0.5 * (postings == present));

@@ -71,7 +71,8 @@ class Planner {
 
     size_t take(size_t list_no, bool rewritten = false) {
         taken_[list_no] = true;
-        reads_left_ -= std::min(reads_left_, lists_[list_no].size * (rewritten ? census_.spill : 1));
+        reads_left_ -=
+                std::min(reads_left_, lists_[list_no].size * (rewritten ? census_.spill : 1));
         return list_no;
     }
 
@@ -115,7 +116,7 @@ class Planner {
         for (const size_t list_no : by_need(changes_if_stale)) {
             if (reads_left_ > 0) {
                 const size_t parts = parts_for(lists_[list_no]);
- plan_.fits.push_back({take(list_no, parts > 1), parts});
+                plan_.fits.push_back({take(list_no, parts > 1), parts});
                 live_ += parts - 1;
             }
         }

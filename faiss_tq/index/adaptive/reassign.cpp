@@ -38,12 +38,14 @@ void draw_centroids(const Draft& draft, Reshape& reshape) {
     reshape.centroids.resize(sources.size() * d);
     for (size_t i = 0; i < sources.size(); i++) {
         if (sources[i] == kNone) {
-            index.codec->rotation.invert(draft.centroid(reshape.moves.order[i]), &reshape.centroids[i * d]);
+            index.codec->rotation.invert(
+                    draft.centroid(reshape.moves.order[i]), &reshape.centroids[i * d]);
         } else {
             index.quantizer->reconstruct(sources[i], &reshape.centroids[i * d]);
         }
     }
-    reshape.rotated = std::make_shared<Centroids>(*draft.before, *index.codec, reshape.centroids.data(), sources);
+    reshape.rotated = std::make_shared<Centroids>(
+            *draft.before, *index.codec, reshape.centroids.data(), sources);
 }
 
 // Each once, in an order that does not depend on the slots.
@@ -98,7 +100,9 @@ class Reassigner {
         Spiller spiller(codec_, after_);
         for (size_t i = 0; i < count; i++) {
             uint32_t* lists = &moves_.placements.lists[(first + i) * store_.width()];
-            spiller.choose(points[i], nearest[i].reaches(0) ? nearest[i][0].list_no : 0, nearest[i], spill_, lists);
+            spiller.choose(
+                    points[i], nearest[i].reaches(0) ? nearest[i][0].list_no : 0, nearest[i],
+                    spill_, lists);
             for (size_t j = 0; j < store_.width() && lists[j] != kNone; j++) {
                 lists[j] = moves_.order[lists[j]];
             }
@@ -125,14 +129,16 @@ class Reassigner {
         }
         const uint32_t* lists = &moves_.placements.lists[i * width];
         for (size_t j = 0; j < width && lists[j] != kNone; j++) {
-            if (draft_.lists[lists[j]].anchor || std::find(old, old + width, lists[j]) == old + width) {
+            if (draft_.lists[lists[j]].anchor ||
+                std::find(old, old + width, lists[j]) == old + width) {
                 post(codec_, point, draft_.anchor(lists[j]), moves_.placements, i * width + j);
             }
         }
         const auto found = std::lower_bound(released_.begin(), released_.end(), slot);
         if (found != released_.end() && *found == slot) {
             uint8_t* row = &moves_.rows[size_t(found - released_.begin()) * store_.layout.size];
-            store_.layout.encode(point, draft_.anchor(lists[0]), scaling_of(draft_.partition.index), row);
+            store_.layout.encode(
+                    point, draft_.anchor(lists[0]), scaling_of(draft_.partition.index), row);
         }
     }
 
@@ -165,23 +171,28 @@ void count_moves(Draft& draft, const Reassigner& reassigner, Reshape& reshape) {
         home.state.changes += !fitted && lists[0] != store.list_of(moves.slots[i], 0);
         home.state.ever_filled = true;
         // A centroid that moves by a share of the way to a neighbour wins about that share of the
-        // vectors along their border. There are about as many of those on the far side as on its own.
+        // vectors along their border. There are about as many of those on the far side as on its
+        // own.
         if (const uint32_t other = reassigner.border(i); other != kNone && fitted) {
-            const float apart = std::sqrt(active_kernel().distance(
-                    draft.centroid(lists[0]), draft.centroid(other), store.codec->layout.padded_d));
+            const float apart = std::sqrt(
+                    active_kernel().distance(
+                            draft.centroid(lists[0]), draft.centroid(other),
+                            store.codec->layout.padded_d));
             losses[other] += home.shift < apart ? home.shift / apart : 1;
         }
     }
     for (size_t list_no = 0; list_no < draft.lists.size(); list_no++) {
         Draft::List& list = draft.lists[list_no];
         const bool settled = list.reviewed || list.anchor;
-        list.state.misplaced = settled ? 0 : list.state.misplaced + uint32_t(std::lround(losses[list_no]));
+        list.state.misplaced =
+                settled ? 0 : list.state.misplaced + uint32_t(std::lround(losses[list_no]));
     }
 }
 
 } // namespace
 
-Reshape reassign(Draft draft, int spill, const std::vector<Slot>& held, std::vector<Slot> released) {
+Reshape reassign(
+        Draft draft, int spill, const std::vector<Slot>& held, std::vector<Slot> released) {
     Reshape reshape;
     Regrouping& moves = reshape.moves;
     moves.order = surviving_lists(draft);

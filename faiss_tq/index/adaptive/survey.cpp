@@ -24,7 +24,9 @@ void count_neighbours(
         const Points& neighbours,
         Shape& shape) {
     const RankingBatch nearest;
-    current.rank(neighbours.size(), neighbours.data.data(), Spiller::depth(partition, partition.index.nlist, kAutoSpill), {}, nearest.data());
+    current.rank(
+            neighbours.size(), neighbours.data.data(),
+            Spiller::depth(partition, partition.index.nlist, kAutoSpill), {}, nearest.data());
     Spiller spiller(partition.codec, current);
     for (size_t i = 0; i < neighbours.size() && nearest[i].reaches(0); i++) {
         uint32_t lists[kAutoSpill], first = uint32_t(partition.index.nlist);
@@ -38,7 +40,8 @@ void count_neighbours(
 }
 
 // The rows of x that are nearest to some others, but for their copies.
-std::vector<Results> nearest_rows(const Codec& codec, size_t n, const float* x, const size_t* rows, size_t count) {
+std::vector<Results> nearest_rows(
+        const Codec& codec, size_t n, const float* x, const size_t* rows, size_t count) {
     const ScanContext context = {codec, active_kernel(), {}};
     const size_t d = codec.layout.d;
     Points queries(codec, count), row(codec, 1);

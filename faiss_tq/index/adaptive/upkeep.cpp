@@ -68,7 +68,8 @@ Census census_of(const Partition& partition, const std::vector<ListState>& state
     for (size_t list_no = 0; list_no < states.size(); list_no++) {
         const ListState& state = states[list_no];
         census.lists.push_back(
-                {partition.list_size(list_no), state.ever_filled, state.inflow, state.changes, state.misplaced});
+                {partition.list_size(list_no), state.ever_filled, state.inflow, state.changes,
+                 state.misplaced});
     }
     census.target = target_nlist(partition);
     census.changes = changes;
@@ -87,7 +88,8 @@ struct HeldTurn {
     explicit HeldTurn(const Partition& partition) {
         const RowStore& store = *partition.rows();
         const Tally& tally = partition.tally();
-        const size_t capacity = held_capacity(partition.codec.layout), room = capacity - capacity / 4;
+        const size_t capacity = held_capacity(partition.codec.layout),
+                     room = capacity - capacity / 4;
         if (tally.holds_all_exactly && store.held().size() <= room) {
             return;
         }
@@ -96,17 +98,23 @@ struct HeldTurn {
             by_age.emplace_back(copy.serial, slot);
         }
         std::sort(by_age.begin(), by_age.end());
-        const size_t wait = std::min(std::max<size_t>(1024, size_t(partition.index.ntotal) / 3), room - interval(partition));
+        const size_t wait = std::min(
+                std::max<size_t>(1024, size_t(partition.index.ntotal) / 3),
+                room - interval(partition));
         for (const auto& [serial, slot] : by_age) {
-            if (tally.holds_all_exactly || (serial + wait < tally.arrivals && due.size() < 2 * kLongestInterval)) {
+            if (tally.holds_all_exactly ||
+                (serial + wait < tally.arrivals && due.size() < 2 * kLongestInterval)) {
                 due.push_back(slot);
             }
         }
         const bool waiting = !tally.holds_all_exactly && (!due.empty() || pile_up(partition));
-        for (size_t i = 0; waiting && i < by_age.size() && misfits.size() < 4 * kLongestInterval; i++) {
+        for (size_t i = 0; waiting && i < by_age.size() && misfits.size() < 4 * kLongestInterval;
+             i++) {
             const Slot slot = by_age[i].second;
             const float* point = store.held_copy(slot);
-            if (is_misfit(partition, store.list_of(slot, 0), point, store.residual_at_home(slot, point))) {
+            if (is_misfit(
+                        partition, store.list_of(slot, 0), point,
+                        store.residual_at_home(slot, point))) {
                 misfits.push_back(slot);
             }
         }
@@ -129,7 +137,8 @@ struct HeldTurn {
 };
 
 // The partition is always being trained, so its baseline is its present fit.
-void measure_baseline(const Partition& partition, const std::vector<ListState>& states, Drift& drift) {
+void measure_baseline(
+        const Partition& partition, const std::vector<ListState>& states, Drift& drift) {
     double spread = 0, measured = 0;
     for (size_t list_no = 0; list_no < states.size(); list_no++) {
         const auto size = double(partition.list_size(list_no));
@@ -143,13 +152,15 @@ void measure_baseline(const Partition& partition, const std::vector<ListState>& 
 }
 
 // With another spill, all vectors are misplaced, and get their postings as their lists are tidied.
-int reconsider_shape(const Partition& partition, size_t changes, Tally& tally, std::vector<ListState>& states) {
+int reconsider_shape(
+        const Partition& partition, size_t changes, Tally& tally, std::vector<ListState>& states) {
     const int present = partition.spill();
     if (!tally.chooses_nlist || partition.stored() == 0) {
         return present;
     }
     survey_index(partition, changes, tally.shape);
-    const int spill = tally.shape.choose(partition.stored(), states.size(), present, !tally.chooses_spill);
+    const int spill =
+            tally.shape.choose(partition.stored(), states.size(), present, !tally.chooses_spill);
     for (size_t list_no = 0; spill != present && list_no < states.size(); list_no++) {
         states[list_no].misplaced = uint32_t(partition.list_size(list_no));
     }
@@ -160,7 +171,8 @@ void run_upkeep(Partition& partition, size_t changes) {
     const Policy policy;
     Tally tally = partition.tally();
     tally.changes -= changes;
-    std::vector<ListState> states = with_arrivals_counted(partition.states(), size_t(partition.index.ntotal));
+    std::vector<ListState> states =
+            with_arrivals_counted(partition.states(), size_t(partition.index.ntotal));
     const int spill = reconsider_shape(partition, changes, tally, states);
     const HeldTurn turn(partition);
     Census census = census_of(partition, states, changes);
@@ -180,7 +192,8 @@ void run_upkeep(Partition& partition, size_t changes) {
 
     census.lists = census_of(partition, partition.states(), changes).lists;
     if (const Plan plan = plan_tidying(census, policy); !plan.tidies.empty()) {
-        partition.commit(reassign({partition, partition.states(), plan, policy, {}}, spill, {}, {}));
+        partition.commit(
+                reassign({partition, partition.states(), plan, policy, {}}, spill, {}, {}));
     }
     measure_baseline(partition, partition.states(), tally.drift);
     partition.commit(tally);
@@ -210,7 +223,8 @@ bool create_lists(Partition& partition, size_t n, const float* x) {
     Replacement shaped;
     Tally& tally = shaped.tally.emplace(partition.tally());
     tally.shape = survey_vectors(partition, n, x);
-    shaped.spill = tally.shape.choose(n, partition.index.nlist, partition.spill(), !tally.chooses_spill);
+    shaped.spill =
+            tally.shape.choose(n, partition.index.nlist, partition.spill(), !tally.chooses_spill);
     const size_t nlist = tally.shape.nlist_for(n);
     // The counts were for other lists.
     if (4 * nlist < 3 * partition.index.nlist) {
@@ -239,12 +253,14 @@ bool is_misfit(const Partition& partition, size_t list_no, const float* rotated,
 
 size_t rows_until_upkeep(const Partition& partition) {
     const size_t step = interval(partition), most = batch_rows(partition.codec);
-    return partition.states().empty() ? most : std::min(step - partition.tally().changes % step, most);
+    return partition.states().empty() ? most
+                                      : std::min(step - partition.tally().changes % step, most);
 }
 
 void run_upkeep_if_due(Partition& partition) {
     try {
-        while (partition.rows() && !partition.states().empty() && partition.tally().changes >= interval(partition)) {
+        while (partition.rows() && !partition.states().empty() &&
+               partition.tally().changes >= interval(partition)) {
             run_upkeep(partition, std::min(partition.tally().changes, kLongestInterval));
         }
     } catch (const std::bad_alloc&) {

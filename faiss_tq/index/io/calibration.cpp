@@ -29,7 +29,9 @@ template <class Record, class Counts>
 void trial_fields(Record& record, Counts& trials) {
     for (auto& level : trials.levels) {
         record(level.weight, level.squared_weights);
-        for_each_array(level, [&](auto* values, size_t n) { record.array(values, level.weight > 0 ? n : 0); });
+        for_each_array(level, [&](auto* values, size_t n) {
+            record.array(values, level.weight > 0 ? n : 0);
+        });
     }
 }
 
@@ -45,9 +47,11 @@ bool is_sound(const Calibration::State& state, const Trials& trials) {
     bool sound = state.changes >= 0 && state.credit >= 0;
     for (const Trials::Level& level : trials.levels) {
         sound &= std::max(level.weight, level.squared_weights) <= 4 * Calibration::kMostTrials &&
-                 (trials.weight() > 0 ? level.weight >= 0.01f && level.squared_weights >= 1e-4f : level.weight == 0);
+                 (trials.weight() > 0 ? level.weight >= 0.01f && level.squared_weights >= 1e-4f
+                                      : level.weight == 0);
         for_each_array(level, [&](const float* values, size_t n) {
-            sound &= std::all_of(values, values + n, [](float sum) { return sum >= 0 && sum < 1e30f; });
+            sound &= std::all_of(
+                    values, values + n, [](float sum) { return sum >= 0 && sum < 1e30f; });
         });
     }
     return sound;

@@ -42,7 +42,8 @@ void check_rows(const Partition& partition) {
             "the rows have no room for their spill");
 }
 
-// Statistics, such as a list's spread, only steer upkeep: no value of theirs is worth a failed save.
+// Statistics, such as a list's spread, only steer upkeep: no value of theirs is worth a failed
+// save.
 void check_adaptation(const Partition& partition) {
     const IndexIVFTQ& index = partition.index;
     require(partition.has_own_lists() && index.by_residual && is_plain_flat(*index.quantizer) &&
@@ -50,13 +51,15 @@ void check_adaptation(const Partition& partition) {
             "an adaptive index needs its own inverted lists, a flat quantizer and by_residual");
     require(partition.states().empty()
                     ? partition.stored() == 0 && !partition.rows()
-                    : partition.states().size() == index.nlist && (partition.rows() || !partition.kept_anchors().empty()),
+                    : partition.states().size() == index.nlist &&
+                              (partition.rows() || !partition.kept_anchors().empty()),
             "an adaptive index does not have one state and one anchor for each list");
     const Tally& tally = partition.tally();
     require(tally.base_nlist >= 1 && tally.base_nlist <= kMostLists,
             "the nlist that was asked for is out of range");
     require(tally.shape.lists_per_root >= 0 && tally.shape.lists_per_root <= 64 &&
-                    (!tally.chooses_spill || (tally.chooses_nlist && partition.spill() <= kAutoSpill)),
+                    (!tally.chooses_spill ||
+                     (tally.chooses_nlist && partition.spill() <= kAutoSpill)),
             "the shape that it has chosen is out of range");
 }
 

@@ -127,7 +127,8 @@ bool is_on_disk(const InvertedLists* lists) {
 void write_inverted_lists(const Saving& saving, const IndexIVFTQ& index) {
     const InvertedLists* lists = index.invlists;
     const Partition& partition = Partition::of(index);
-    const bool paged = partition.has_own_lists() || has_class(lists, "N5faiss18ArrayInvertedListsE") ||
+    const bool paged = partition.has_own_lists() ||
+                       has_class(lists, "N5faiss18ArrayInvertedListsE") ||
                        (lists != nullptr && saving.self_contained);
     RecordWriter record;
     record(partition.rows() ? ListsKind::rows : paged ? ListsKind::pages : ListsKind::stock);
@@ -137,7 +138,9 @@ void write_inverted_lists(const Saving& saving, const IndexIVFTQ& index) {
     } else if (partition.rows() != nullptr) {
         write_rows(saving.out, *partition.rows());
     } else if (const std::vector<CodeList>* pages = partition.pages()) {
-        write_pages(saving.out, index.codec->layout, pages->size(), [&](size_t list_no) -> const CodeList& { return (*pages)[list_no]; });
+        write_pages(
+                saving.out, index.codec->layout, pages->size(),
+                [&](size_t list_no) -> const CodeList& { return (*pages)[list_no]; });
     } else if (is_on_disk(lists) && lists->compute_ntotal() > 0) {
         write_as_pages(saving.out, *index.codec, *reopen(*lists));
     } else {
@@ -150,7 +153,8 @@ void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
     SectionReader& in = loading.in;
     RecordReader record = in.record("KIND");
     const auto kind = record.next<ListsKind>();
-    require(kind <= (in.version() >= 3 ? ListsKind::rows : ListsKind::pages), "the lists are of no known kind");
+    require(kind <= (in.version() >= 3 ? ListsKind::rows : ListsKind::pages),
+            "the lists are of no known kind");
     record.finish();
     Partition& partition = Partition::of(index);
     if (kind != ListsKind::stock) {
@@ -164,7 +168,8 @@ void read_inverted_lists(const Loading& loading, IndexIVFTQ& index) {
         }
         const CodeLayout& layout = index.codec->layout;
         if (kind == ListsKind::rows) {
-            lists.contents = std::make_unique<TQInvertedLists>(layout, read_rows(in, index.codec, map));
+            lists.contents =
+                    std::make_unique<TQInvertedLists>(layout, read_rows(in, index.codec, map));
         } else {
             const auto pool = std::make_shared<PagePool>(layout);
             lists.contents = std::make_unique<TQInvertedLists>(pool, read_pages(in, pool, map));

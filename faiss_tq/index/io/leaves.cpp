@@ -144,7 +144,8 @@ void read_more(SectionReader& in, IndexIVFTQ& index) {
     record.finish();
     require(spill >= 1 && spill <= kMaxSpill, "spill is out of range");
     require(index.adaptive || !tally.chooses_nlist, "an IVFauto is not adaptive");
-    require(spill == 1 || Partition::of(index).has_own_lists(), "an index with spill has lists of another kind");
+    require(spill == 1 || Partition::of(index).has_own_lists(),
+            "an index with spill has lists of another kind");
     if (in.version() == 2) {
         tally.chooses_spill = tally.chooses_nlist && spill == kAutoSpill;
     }
@@ -205,7 +206,8 @@ void write_ivf(const Saving& saving, const IndexIVFTQ& index) {
     ivf_fields(record, index, index.nlist, Partition::of(index).tally());
     saving.out.record("SETS", record);
     write_inverted_lists(saving, index);
-    require(version_needed(Partition::of(index)) <= saving.out.version(), "a setting changed as the save began");
+    require(version_needed(Partition::of(index)) <= saving.out.version(),
+            "a setting changed as the save began");
     if (index.adaptive) {
         write_upkeep(saving.out, Partition::of(index));
     }

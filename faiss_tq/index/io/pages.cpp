@@ -102,11 +102,13 @@ bool copy_list(
 
 } // namespace
 
-AlignedVector<float> read_point(RecordReader& record, const CodeLayout& layout, const char* unless_finite) {
+AlignedVector<float> read_point(
+        RecordReader& record, const CodeLayout& layout, const char* unless_finite) {
     AlignedVector<float> point(layout.padded_d);
     record.array(point.data(), layout.d);
     // Rounding may take a rotated vector a little past the longest that `add` accepts.
-    require(dot(point.data(), point.data(), layout.d) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm, unless_finite);
+    require(dot(point.data(), point.data(), layout.d) <= 4 * Codec::kMaxNorm * Codec::kMaxNorm,
+            unless_finite);
     return point;
 }
 

@@ -13,7 +13,8 @@
 namespace faiss_tq::io {
 
 /// Reads the d floats of a rotated vector, and pads them.
-AlignedVector<float> read_point(RecordReader& record, const CodeLayout& layout, const char* unless_finite);
+AlignedVector<float> read_point(
+        RecordReader& record, const CodeLayout& layout, const char* unless_finite);
 
 /// Gives a list by its number. The list need only last until the next call.
 using ListGetter = std::function<const CodeList&(size_t list_no)>;

@@ -38,7 +38,8 @@ class RowReader {
 
  private:
     SharedPoint read_shared(RecordReader& record) const {
-        return std::make_shared<const AlignedVector<float>>(read_point(record, layout_, "an anchor is not finite"));
+        return std::make_shared<const AlignedVector<float>>(
+                read_point(record, layout_, "an anchor is not finite"));
     }
 
     void read_anchors() {
@@ -57,11 +58,15 @@ class RowReader {
                 anchor.bytes.resize(layout_.padded_d);
                 record(anchor.step);
                 record.array(anchor.bytes.data(), layout_.d);
-                require(anchor.step > 0 && std::count(anchor.bytes.begin(), anchor.bytes.end(), -128) == 0, "an anchor's bytes are out of range");
+                require(anchor.step > 0 &&
+                                std::count(anchor.bytes.begin(), anchor.bytes.end(), -128) == 0,
+                        "an anchor's bytes are out of range");
             } else {
                 anchor.point = form == AnchorForm::floats ? read_shared(record) : anchor.origin;
             }
-            require(form <= AnchorForm::bytes && (form == AnchorForm::origin ? origin > 0 : !codec_->inner_product || origin == 0),
+            require(form <= AnchorForm::bytes &&
+                            (form == AnchorForm::origin ? origin > 0
+                                                        : !codec_->inner_product || origin == 0),
                     "an anchor does not suit its origin");
             anchor.measure(active_kernel(), layout_.padded_d);
             require(anchor.norm <= 4 * Codec::kMaxNorm, "an anchor is not finite");
@@ -78,9 +83,11 @@ class RowReader {
         in_.check_count("nlist", nlist);
         for (; nlist > 0; nlist--) {
             PostingList::Summary& summary = parts_.lists.emplace_back(*parts_.pool).summary;
-            record(sizes_.emplace_back(), summary.homes, summary.anchor, summary.base, summary.longest);
+            record(sizes_.emplace_back(), summary.homes, summary.anchor, summary.base,
+                   summary.longest);
             require(parts_.anchors.has(summary.anchor), "a list refers to no anchor");
-            require(summary.homes <= sizes_.back() && std::isfinite(summary.base) && summary.longest >= 0,
+            require(summary.homes <= sizes_.back() && std::isfinite(summary.base) &&
+                            summary.longest >= 0,
                     "a list's summary is out of range");
             parts_.anchors.use(summary.anchor);
             count_ += summary.homes;
@@ -97,7 +104,8 @@ class RowReader {
         coded_ = count_ - held;
         for (size_t slot = coded_; slot < count_; slot++) {
             const auto serial = record.next<uint64_t>();
-            const AlignedVector<float> point = read_point(record, layout_, "a held vector is not finite");
+            const AlignedVector<float> point =
+                    read_point(record, layout_, "a held vector is not finite");
             parts_.held[uint32_t(slot)] = {serial, {point.begin(), point.end()}};
         }
     }
@@ -108,7 +116,8 @@ class RowReader {
         for (const size_t size : sizes_) {
             total += round_up(size, kBlockRows);
         }
-        require(total < SIZE_MAX / row_bytes && in_.begin("POST") == total * row_bytes, "the postings do not match the lengths of the lists");
+        require(total < SIZE_MAX / row_bytes && in_.begin("POST") == total * row_bytes,
+                "the postings do not match the lengths of the lists");
         parts_.file = map_ ? in_.map() : nullptr;
         std::vector<uint8_t> buffer(map_ ? 0 : kPageRows * row_bytes);
         const uint8_t* data = map_ ? parts_.file.get() : buffer.data();
@@ -116,7 +125,8 @@ class RowReader {
             in_.check_allocation("a list", map_ ? 0 : sizes_[list_no] * row_bytes);
             for (size_t left = sizes_[list_no]; left > 0; left -= std::min(left, kPageRows)) {
                 const size_t rows = std::min(left, kPageRows);
-                const PostingPage page = PostingPage::at(layout_, data, rows, round_up(rows, kBlockRows));
+                const PostingPage page =
+                        PostingPage::at(layout_, data, rows, round_up(rows, kBlockRows));
                 if (map_) {
                     data += page.bytes();
                 } else {
@@ -131,14 +141,17 @@ class RowReader {
     }
 
     Records read_by_slot(Tag tag, size_t width, size_t zeros) {
-        require(in_.begin(tag) == count_ * width + zeros, "the rows do not match the lengths of the lists");
+        require(in_.begin(tag) == count_ * width + zeros,
+                "the rows do not match the lengths of the lists");
         if (map_) {
             const std::shared_ptr<const uint8_t> file = in_.map();
             parts_.file_bytes = size_t(file.get() - parts_.file.get()) + count_ * width;
             Records records(width, coded_, file);
             records.reserve(count_);
             if (count_ > coded_) {
-                std::copy_n(file.get() + coded_ * width, (count_ - coded_) * width, records.writable(coded_));
+                std::copy_n(
+                        file.get() + coded_ * width, (count_ - coded_) * width,
+                        records.writable(coded_));
             }
             return records;
         }
@@ -157,8 +170,10 @@ class RowReader {
         const RowLayout layout(*codec_);
         for (size_t slot = map_ ? coded_ : 0; slot < count_; slot++) {
             const uint32_t anchor = layout.anchor(parts_.rows[slot]);
-            require(slot < coded_ ? parts_.anchors.has(anchor) : anchor == kNone, "a row refers to no anchor");
-            require(Codec::accepts(layout.scalars(parts_.rows[slot])), "a code's scalars are out of range");
+            require(slot < coded_ ? parts_.anchors.has(anchor) : anchor == kNone,
+                    "a row refers to no anchor");
+            require(Codec::accepts(layout.scalars(parts_.rows[slot])),
+                    "a code's scalars are out of range");
             if (slot < coded_) {
                 parts_.anchors.use(anchor);
             }
@@ -201,7 +216,8 @@ class RowReader {
 
 } // namespace
 
-std::unique_ptr<RowStore> read_rows(SectionReader& in, const std::shared_ptr<const Codec>& codec, bool map) {
+std::unique_ptr<RowStore> read_rows(
+        SectionReader& in, const std::shared_ptr<const Codec>& codec, bool map) {
     std::unique_ptr<RowStore> store = RowReader(in, codec, map).read();
     ColdPages::expect_random_reads(store->file(), store->file_bytes());
     return store;

@@ -14,6 +14,7 @@ enum class AnchorForm : uint8_t { origin = 0, floats = 1, bytes = 2 };
 void write_rows(SectionWriter& out, const RowStore& store);
 
 /// With `map`, the store borrows the last four, which are not read.
-std::unique_ptr<RowStore> read_rows(SectionReader& in, const std::shared_ptr<const Codec>& codec, bool map);
+std::unique_ptr<RowStore> read_rows(
+        SectionReader& in, const std::shared_ptr<const Codec>& codec, bool map);
 
 } // namespace faiss_tq::io

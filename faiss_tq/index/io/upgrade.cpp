@@ -62,7 +62,8 @@ void Upgrade::read_migrants() {
             if (number == anchors_.size()) {
                 read_anchor(record, spreads_[list_no]);
             }
-            Migrant& migrant = entry->second = {number, std::vector<uint8_t>(signs_alone.code_size)};
+            Migrant& migrant =
+                    entry->second = {number, std::vector<uint8_t>(signs_alone.code_size)};
             record.array(migrant.signs.data(), migrant.signs.size());
             require(Codec::accepts(signs_alone.scalars(migrant.signs.data())),
                     "a migrant's scalars are out of range");
@@ -84,7 +85,8 @@ void Upgrade::read_guests(int spill) {
     for (uint32_t list_no = 0; list_no < guests.size(); list_no++) {
         for (size_t i = 0; i < guests[list_no].size(); i++) {
             const auto [home, offset] = Place::unpack(Slot(guests[list_no].id(i)));
-            require(home < homes->size() && offset < (*homes)[home].size(), "a guest refers to no entry");
+            require(home < homes->size() && offset < (*homes)[home].size(),
+                    "a guest refers to no entry");
             uint32_t* const first = &further_[home][offset * width];
             uint32_t* const free = std::find(first, first + width, kNone);
             require(free < first + width, "an entry has too many guests");
@@ -119,10 +121,12 @@ void Upgrade::add_list(size_t list_no, const std::vector<uint32_t>& numbers, Row
         ids[i] = list.id(i);
         list.get(i, code.data());
         rows.anchors.push_back(numbers[list_no]);
-        if (const auto found = migrants_.find(Place::at(list_no, i).slot()); found != migrants_.end()) {
+        if (const auto found = migrants_.find(Place::at(list_no, i).slot());
+            found != migrants_.end()) {
             const uint8_t* signs = found->second.signs.data();
             std::copy_n(signs, codec.layout.sign_bytes, code.data());
-            codec.layout.set_scalars(code.data(), load<CodeScalars>(signs + codec.layout.sign_bytes));
+            codec.layout.set_scalars(
+                    code.data(), load<CodeScalars>(signs + codec.layout.sign_bytes));
             rows.anchors.back() = numbers[found->second.anchor];
         }
         const CodeScalars scalars = codec.layout.scalars(code.data());
@@ -142,7 +146,8 @@ void Upgrade::add_list(size_t list_no, const std::vector<uint32_t>& numbers, Row
             std::copy_n(&further_[list_no][i * (width - 1)], width - 1, lists + 1);
         }
         for (size_t j = 0; j < width && lists[j] != kNone; j++) {
-            post(codec, vector.data(), store.anchor_of_list(lists[j]), rows.placements, i * width + j);
+            post(codec, vector.data(), store.anchor_of_list(lists[j]), rows.placements,
+                 i * width + j);
         }
     }
     store.replace({}, rows, ids.data());
@@ -153,16 +158,20 @@ void Upgrade::finish() {
     if (index.adaptive ? states_.empty() : further_.empty() || partition_.stored() == 0) {
         return;
     }
-    require(partition_.has_centroids() && partition_.pages()->size() == index.nlist && index.by_residual,
+    require(partition_.has_centroids() && partition_.pages()->size() == index.nlist &&
+                    index.by_residual,
             "a spilled or an adaptive index lacks a centroid for each list, or by_residual");
     const std::vector<OwnedAnchor> anchors = make_anchors();
     const auto retired = anchors.begin() + std::ptrdiff_t(index.nlist);
-    auto store = std::make_unique<RowStore>(index.codec, size_t(partition_.spill()), std::vector(anchors.begin(), retired));
+    auto store = std::make_unique<RowStore>(
+            index.codec, size_t(partition_.spill()), std::vector(anchors.begin(), retired));
     std::vector<uint32_t> numbers;
     for (const PostingList& list : store->lists()) {
         numbers.push_back(list.summary.anchor);
     }
-    std::for_each(retired, anchors.end(), [&](const OwnedAnchor& anchor) { numbers.push_back(store->add_anchor(anchor)); });
+    std::for_each(retired, anchors.end(), [&](const OwnedAnchor& anchor) {
+        numbers.push_back(store->add_anchor(anchor));
+    });
     for (size_t list_no = 0; list_no < index.nlist; list_no++) {
         add_list(list_no, numbers, *store);
     }
@@ -181,7 +190,8 @@ void Upgrade::finish() {
     }
     Replacement upgraded;
     upgraded.tally.emplace(partition_.tally()).arrivals = store->held().size();
-    upgraded.contents = std::make_unique<TQInvertedLists>(partition_.codec.layout, std::move(store));
+    upgraded.contents =
+            std::make_unique<TQInvertedLists>(partition_.codec.layout, std::move(store));
     upgraded.states = std::move(states_);
     partition_.commit(std::move(upgraded));
 }

@@ -27,9 +27,11 @@ class RowWriter {
             }
         }
         for (const uint32_t slot : slots_) {
-            // Those of a mapped file were not checked on loading, and damage must not get fresh sums.
+            // Those of a mapped file were not checked on loading, and damage must not get fresh
+            // sums.
             store.anchor_of_row(store.row(slot));
-            require(Codec::accepts(store.layout.scalars(store.row(slot))), "a code's scalars are out of range");
+            require(Codec::accepts(store.layout.scalars(store.row(slot))),
+                    "a code's scalars are out of range");
             number(store.layout.anchor(store.row(slot)));
         }
         slots_.insert(slots_.end(), held.begin(), held.end());
@@ -50,12 +52,15 @@ class RowWriter {
                 store_.layout.set_anchor(to, new_anchors_[anchor]);
             }
         });
-        write_by_slot("RIDS", sizeof(int64_t), 0, [&](uint32_t slot, uint8_t* to) { store(to, store_.ids()[slot]); });
-        write_by_slot("RLST", store_.width() * sizeof(uint32_t), 0, [&](uint32_t slot, uint8_t* to) {
-            for (size_t i = 0; i < store_.width(); i++) {
-                store(to + i * sizeof(uint32_t), store_.list_of(slot, i));
-            }
+        write_by_slot("RIDS", sizeof(int64_t), 0, [&](uint32_t slot, uint8_t* to) {
+            store(to, store_.ids()[slot]);
         });
+        write_by_slot(
+                "RLST", store_.width() * sizeof(uint32_t), 0, [&](uint32_t slot, uint8_t* to) {
+                    for (size_t i = 0; i < store_.width(); i++) {
+                        store(to + i * sizeof(uint32_t), store_.list_of(slot, i));
+                    }
+                });
     }
 
  private:
@@ -73,7 +78,8 @@ class RowWriter {
         std::unordered_map<const float*, uint32_t> origins = {{nullptr, 0}};
         for (const uint32_t number : anchors_) {
             const Anchor& anchor = store_.anchors()[number];
-            const auto [origin, fresh] = origins.try_emplace(anchor.origin, uint32_t(origins.size()));
+            const auto [origin, fresh] =
+                    origins.try_emplace(anchor.origin, uint32_t(origins.size()));
             record(origin->second);
             record.array(anchor.origin, fresh ? layout_.d : 0);
             const AnchorForm form = anchor.is_own_origin() ? AnchorForm::origin
@@ -132,7 +138,9 @@ class RowWriter {
             PostingPage page = {};
             list.for_each([&](const PostingPage& from, size_t row) {
                 if (page.rows == 0) {
-                    page = PostingPage::at(layout_, buffer.data(), 0, round_up(std::min(left, kPageRows), kBlockRows));
+                    page = PostingPage::at(
+                            layout_, buffer.data(), 0,
+                            round_up(std::min(left, kPageRows), kBlockRows));
                     std::fill_n(page.data, page.bytes(), uint8_t(0));
                 }
                 page.copy(layout_.sign_bytes, page.rows, from, row);

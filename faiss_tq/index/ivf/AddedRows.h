@@ -6,8 +6,8 @@
 
 namespace faiss_tq {
 
-/// The vectors of an add, by id. It gives a refresh those that are still in hand, over whatever else
-/// the index can reach: a refine index gets them only after its base index has.
+/// The vectors of an add, by id. It gives a refresh those that are still in hand, over whatever
+/// else the index can reach: a refine index gets them only after its base index has.
 class AddedRows final : public VectorSource {
  public:
     /// The rows have the ids in `xids`, or if that is null, those from `first_id` on.

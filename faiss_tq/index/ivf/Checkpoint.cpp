@@ -46,8 +46,9 @@ void Checkpoint::rewind() {
     restored.tally->added_since_refresh = tally_.added_since_refresh;
     // An id that came twice has overwritten its earlier place, so the map is built again.
     if (partition_.rows() == nullptr) {
-    restored.direct_map.emplace().set_type(index.direct_map.type, index.invlists, size_t(ntotal_));
-}
+        restored.direct_map.emplace().set_type(
+                index.direct_map.type, index.invlists, size_t(ntotal_));
+    }
     partition_.commit(std::move(restored));
 }
 

@@ -59,7 +59,8 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
     if (call.n == 0) {
         return;
     }
-    const bool fitted = call.x != nullptr && !call.assigned && create_lists(partition, call.n, call.x);
+    const bool fitted =
+            call.x != nullptr && !call.assigned && create_lists(partition, call.n, call.x);
     open_rows(partition, call.n, call.x);
     const idx_t before = index.ntotal;
     Checkpoint checkpoint(partition, call.n);
@@ -68,7 +69,9 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
             if (first > 0) {
                 faiss::InterruptCallback::check();
             }
-            count = std::min(fitted ? batch_rows(partition.codec) : rows_until_upkeep(partition), call.n - first);
+            count = std::min(
+                    fitted ? batch_rows(partition.codec) : rows_until_upkeep(partition),
+                    call.n - first);
             checkpoint.commit(
                     {encode(first, count), ids_of(call, before, first, count), false,
                      call.inverted_list_context});

@@ -81,7 +81,8 @@ void IndexIVFTQ::reconstruct_from_offset(int64_t list_no, int64_t offset, float*
         throw faiss::FaissException(
                 "list " + std::to_string(list_no) + " has no offset " + std::to_string(offset));
     }
-    reconstruct_entry(*partition_, partition_->slot_at(Place::at(size_t(list_no), size_t(offset))), recons);
+    reconstruct_entry(
+            *partition_, partition_->slot_at(Place::at(size_t(list_no), size_t(offset))), recons);
 }
 
 void IndexIVFTQ::reconstruct_n(idx_t i0, idx_t ni, float* recons) const {

@@ -17,7 +17,13 @@ namespace {
 // Rotates and routes vectors, a slice at a time. make_take(centroids) gives a slice its
 // take(i, rotated, nearest), for each vector that gets a list. `nearest` is unset without spill.
 template <class MakeTake>
-void route(const Partition& partition, const float* x, const idx_t* assigned, int spill, Encoded& encoded, const MakeTake& make_take) {
+void route(
+        const Partition& partition,
+        const float* x,
+        const idx_t* assigned,
+        int spill,
+        Encoded& encoded,
+        const MakeTake& make_take) {
     const Codec& codec = partition.codec;
     const size_t n = encoded.size(), d = codec.layout.d, padded_d = codec.layout.padded_d;
     if (assigned != nullptr) {
@@ -38,7 +44,8 @@ void route(const Partition& partition, const float* x, const idx_t* assigned, in
         std::shared_ptr<const Centroids> current;
         if (spill > 1) {
             current = partition.rank_lists(
-                    count, x + first * d, rotated.data(), Spiller::depth(partition, partition.index.nlist, spill), rankings.data());
+                    count, x + first * d, rotated.data(),
+                    Spiller::depth(partition, partition.index.nlist, spill), rankings.data());
         }
         if (assigned != nullptr) {
             current = partition.centroids_of(count, lists);
@@ -76,13 +83,16 @@ Encoded encode_codes(const Partition& partition, size_t n, const float* x, const
         return [&](size_t i, const float* vector, Ranking&) {
             const float* anchor = partition.anchor(current, size_t(encoded.lists[i])).point;
             encoded.residuals[i] = codec.residual_size(vector, anchor);
-            codec.encode(vector, anchor, scaling_of(partition.index), &encoded.codes[i * codec.layout.code_size]);
+            codec.encode(
+                    vector, anchor, scaling_of(partition.index),
+                    &encoded.codes[i * codec.layout.code_size]);
         };
     });
     return encoded;
 }
 
-Encoded encode_entries(const Partition& partition, size_t n, const float* x, const idx_t* assigned) {
+Encoded encode_entries(
+        const Partition& partition, size_t n, const float* x, const idx_t* assigned) {
     if (partition.rows() == nullptr) {
         return encode_codes(partition, n, x, assigned);
     }
@@ -96,7 +106,8 @@ Encoded encode_entries(const Partition& partition, size_t n, const float* x, con
     const bool may_hold = partition.held() + n <= held_capacity(codec.layout);
     std::vector<std::vector<float>> copies(n);
     route(partition, x, assigned, partition.spill(), encoded, [&](const Centroids& current) {
-        return [&, spiller = Spiller(codec, current)](size_t i, const float* vector, Ranking& nearest) mutable {
+        return [&, spiller = Spiller(codec, current)](
+                       size_t i, const float* vector, Ranking& nearest) mutable {
             const auto home = uint32_t(encoded.lists[i]);
             std::vector<uint32_t>& lists = posted.placements.lists;
             spiller.choose(vector, home, nearest, partition.spill(), &lists[i * width]);
@@ -150,12 +161,14 @@ void post_codes(const Partition& partition, const RowStore& store, int spill, En
         store.layout.decode(row, anchor, rotated);
         return uint32_t(vectors.lists[i]);
     };
-    vectors.posted.placements =
-            place_from_codes(partition, store, vectors.size(), spill, store.width(), write_and_read);
+    vectors.posted.placements = place_from_codes(
+            partition, store, vectors.size(), spill, store.width(), write_and_read);
 }
 
 void for_each_batch(
-        const Codec& codec, const faiss::InvertedLists& lists, const std::function<void(Addition)>& take) {
+        const Codec& codec,
+        const faiss::InvertedLists& lists,
+        const std::function<void(Addition)>& take) {
     Addition batch;
     for (size_t list_no = 0; list_no < lists.nlist; list_no++) {
         const size_t size = lists.list_size(list_no);

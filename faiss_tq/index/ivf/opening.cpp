@@ -54,7 +54,9 @@ void add_sample(const Partition& partition, size_t n, const float* x, Spreads& s
     const Encoded encoded = encode_codes(partition, sample.size() / d, sample.data(), nullptr);
     for (size_t i = 0; i < encoded.size(); i++) {
         const float* vector = &sample[i * d];
-        spreads.add(size_t(std::max<faiss::idx_t>(encoded.lists[i], 0)), encoded.residuals[i], dot(vector, vector, d));
+        spreads.add(
+                size_t(std::max<faiss::idx_t>(encoded.lists[i], 0)), encoded.residuals[i],
+                dot(vector, vector, d));
     }
 }
 
@@ -64,7 +66,8 @@ Spreads spreads_of_codes(const Partition& partition) {
         const CodeList& list = (*partition.pages())[list_no];
         for (size_t offset = 0; offset < list.size(); offset++) {
             const CodeScalars scalars = list.scalars(offset);
-            const double residual = double(scalars.norm) * scalars.norm, along = from_half(scalars.along);
+            const double residual = double(scalars.norm) * scalars.norm,
+                         along = from_half(scalars.along);
             spreads.add(list_no, residual, residual * (1 + along * along));
         }
     }
@@ -74,7 +77,8 @@ Spreads spreads_of_codes(const Partition& partition) {
 std::vector<OwnedAnchor> anchors_of(const Partition& partition, const Spreads& spreads) {
     const auto current = partition.all_centroids();
     // Codes that exist need their very anchors.
-    AnchorMaker maker = anchor_maker(partition, *current, partition.index.adaptive && partition.stored() == 0);
+    AnchorMaker maker =
+            anchor_maker(partition, *current, partition.index.adaptive && partition.stored() == 0);
     std::vector<OwnedAnchor> anchors;
     for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
         const Anchor present = partition.anchor(*current, list_no);
@@ -84,9 +88,12 @@ std::vector<OwnedAnchor> anchors_of(const Partition& partition, const Spreads& s
 }
 
 // Turns the pages, with whatever codes they hold, into rows and postings.
-Replacement as_rows(const Partition& partition, const Spreads& spreads, int spill, bool chooses_spill) {
+Replacement as_rows(
+        const Partition& partition, const Spreads& spreads, int spill, bool chooses_spill) {
     const IndexIVFTQ& index = partition.index;
-    auto store = std::make_unique<RowStore>(index.codec, size_t(chooses_spill ? kAutoSpill : spill), anchors_of(partition, spreads));
+    auto store = std::make_unique<RowStore>(
+            index.codec, size_t(chooses_spill ? kAutoSpill : spill),
+            anchors_of(partition, spreads));
     for_each_batch(partition.codec, *index.invlists, [&](Addition batch) {
         faiss::InterruptCallback::check();
         post_codes(partition, *store, spill, batch.vectors);
@@ -110,7 +117,8 @@ Reshape with_spill(const Partition& partition, int spill) {
         slots.insert(slots.end(), homes.begin(), homes.end());
     }
     Placements& all = reshape.moves.placements = {partition.codec.layout, 0, size_t(spill)};
-    for (size_t first = 0, step = batch_rows(partition.codec); first < slots.size(); first += step) {
+    for (size_t first = 0, step = batch_rows(partition.codec); first < slots.size();
+         first += step) {
         faiss::InterruptCallback::check();
         all.append(place_from_codes(
                 partition, store, std::min(step, slots.size() - first), spill, size_t(spill),
@@ -136,7 +144,8 @@ AnchorMaker anchor_maker(const Partition& partition, const Centroids& current, b
             origins.push_back(origin);
         }
     }
-    return {active_kernel(), partition.codec.inner_product, rounds, current.view().mean(), std::move(origins)};
+    return {active_kernel(), partition.codec.inner_product, rounds, current.view().mean(),
+            std::move(origins)};
 }
 
 std::vector<OwnedAnchor> anchors_of_codes(const Partition& partition) {
@@ -168,7 +177,8 @@ void open_rows(Partition& partition, size_t n, const float* x) {
             add_sample(partition, std::min<size_t>(n, 1), x, spreads);
         }
     }
-    Replacement opened = as_rows(partition, spreads, partition.spill(), partition.tally().chooses_spill);
+    Replacement opened =
+            as_rows(partition, spreads, partition.spill(), partition.tally().chooses_spill);
     if (opened.states) {
         opened.tally.emplace(partition.tally()).holds_all_exactly = index.nlist == 1;
     }
@@ -181,8 +191,10 @@ void open_fitted_rows(Partition& partition, size_t n, const float* x) {
     }
     Spreads spreads(partition);
     add_sample(partition, n, x, spreads);
-    Replacement opened = as_rows(partition, spreads, partition.spill(), partition.tally().chooses_spill);
-    opened.states.emplace(partition.index.adaptive ? partition.index.nlist : 0, ListState{kUnmeasured});
+    Replacement opened =
+            as_rows(partition, spreads, partition.spill(), partition.tally().chooses_spill);
+    opened.states.emplace(
+            partition.index.adaptive ? partition.index.nlist : 0, ListState{kUnmeasured});
     opened.tally.emplace(partition.tally()).holds_all_exactly = false;
     partition.commit(std::move(opened));
 }
@@ -215,7 +227,8 @@ void IndexIVFTQ::set_spill(int64_t lists) {
     Partition& partition = *partition_;
     const IndexLock::Writing writing(partition.lock);
     Tally tally = partition.tally();
-    if (!std::exchange(tally.chooses_spill, false) && lists == partition.spill() && !partition.lost_postings()) {
+    if (!std::exchange(tally.chooses_spill, false) && lists == partition.spill() &&
+        !partition.lost_postings()) {
         return;
     }
     if (!partition.has_own_lists() || (lists > 1 && !by_residual)) {
@@ -238,7 +251,8 @@ void IndexIVFTQ::set_spill(int64_t lists) {
             replacement = as_rows(partition, spreads_of_codes(partition), int(lists), false);
         }
         if (replacement.contents && stays_plain) {
-            replacement.direct_map.emplace().set_type(direct_map.type, replacement.contents.get(), size_t(ntotal));
+            replacement.direct_map.emplace().set_type(
+                    direct_map.type, replacement.contents.get(), size_t(ntotal));
         }
         replacement.spill = int(lists);
         replacement.tally = tally;

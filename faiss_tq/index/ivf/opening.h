@@ -16,8 +16,8 @@ AnchorMaker anchor_maker(const Partition& partition, const Centroids& current, b
 /// Those that suit the codes in an index's pages.
 std::vector<OwnedAnchor> anchors_of_codes(const Partition& partition);
 
-/// For before n checked vectors come, which may be none. Nothing happens to a plain index, or to one
-/// that has its rows.
+/// For before n checked vectors come, which may be none. Nothing happens to a plain index, or to
+/// one that has its rows.
 void open_rows(Partition& partition, size_t n, const float* x);
 
 /// The same for an empty index whose centroids were fitted to these vectors, or to ones like them.

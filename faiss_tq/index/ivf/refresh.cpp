@@ -152,7 +152,8 @@ std::unique_ptr<IndexIVFTQ> empty_copy(const IndexIVFTQ& index, size_t nlist) {
     fresh->verbose = index.verbose;
     Replacement shape;
     shape.spill = Partition::of(index).spill();
-    shape.tally.emplace(Partition::of(*fresh).tally()).chooses_spill = Partition::of(index).tally().chooses_spill;
+    shape.tally.emplace(Partition::of(*fresh).tally()).chooses_spill =
+            Partition::of(index).tally().chooses_spill;
     Partition::of(*fresh).commit(std::move(shape));
     return fresh;
 }
@@ -163,7 +164,8 @@ Replacement parts_of(IndexIVFTQ& fresh, const Partition& partition, size_t new_n
     Replacement parts;
     parts.nlist = fresh.nlist;
     if (Partition::of(fresh).rows() == nullptr) {
-        parts.direct_map.emplace().set_type(index.direct_map.type, fresh.invlists, size_t(index.ntotal));
+        parts.direct_map.emplace().set_type(
+                index.direct_map.type, fresh.invlists, size_t(index.ntotal));
     }
     Tally& tally = parts.tally.emplace();
     tally.base_nlist = new_nlist ? new_nlist : partition.tally().base_nlist;

@@ -89,10 +89,10 @@ struct ListSearch {
                     for (size_t i = 0; i < count; i++) {
                         const std::vector<Hit>& hits = batch->results[i].sorted();
                         if (store_pairs) {
- emit(first + i, labelled_by_place(hits), current.get());
-} else {
- emit(first + i, hits, current.get());
-}
+                            emit(first + i, labelled_by_place(hits), current.get());
+                        } else {
+                            emit(first + i, hits, current.get());
+                        }
                     }
                 });
         if (advice) {
@@ -126,7 +126,8 @@ struct ListSearch {
         add_budgets();
         if (!ranges) {
             // The user's margin counts by how it differs from the default.
-            context.margin = effort.margin * context.settings.cascade_margin / ScanSettings().cascade_margin;
+            context.margin =
+                    effort.margin * context.settings.cascade_margin / ScanSettings().cascade_margin;
         }
         const double all = double(index.nlist) * (double(each) + kListPrice);
         double work = std::min<double>(effort.work, all);
@@ -134,7 +135,8 @@ struct ListSearch {
             chosen = few_passing(partition, *params->sel, [&](double share) {
                 // Under a narrow filter many codes survive the first pass.
                 constexpr double kLooseLimit = 3;
-                return kLooseLimit * std::min<double>(efforts->at(StopRule::overall_rank(k, share)).work, all);
+                return kLooseLimit *
+                       std::min<double>(efforts->at(StopRule::overall_rank(k, share)).work, all);
             });
             work = chosen ? double(chosen->size()) * kSurvivorPrice : std::min(8 * work, all);
         }
@@ -192,7 +194,8 @@ struct ListSearch {
         }
         const double routed = milliseconds();
         batch.scan.begin(context, corpus, n, batch.rotated.data(), batch.results.data());
-        const ScanStats work = chosen ? batch.scan.run(*chosen) : batch.scan.run(batch.rankings.data(), rule);
+        const ScanStats work =
+                chosen ? batch.scan.run(*chosen) : batch.scan.run(batch.rankings.data(), rule);
         for (size_t i = 0; chosen && i < n; i++) {
             if (!batch.accepted[i]) {
                 batch.results[i].reset(k);
@@ -206,7 +209,8 @@ struct ListSearch {
         return current;
     }
 
-    std::shared_ptr<const Centroids> rank(QueryBatch& batch, const float* x, const idx_t* keys) const {
+    std::shared_ptr<const Centroids> rank(
+            QueryBatch& batch, const float* x, const idx_t* keys) const {
         const size_t n = batch.results.size();
         Ranking* rankings = batch.rankings.data();
         std::shared_ptr<const Centroids> current;
@@ -250,12 +254,7 @@ struct ListSearch {
     /// Searches for the k nearest, and calls each(i * k + rank, hit, centroids) for every slot of
     /// the output, with a null hit for one that stays empty.
     template <class Each>
-    void knn(
-            idx_t n,
-            const float* x,
-            float* distances,
-            idx_t* labels,
-            const Each& each) {
+    void knn(idx_t n, const float* x, float* distances, idx_t* labels, const Each& each) {
         run(n, x, [&](size_t i, const std::vector<Hit>& hits, const Centroids* current) {
             write_knn(context, hits, k, distances + i * k, labels + i * k);
             for (size_t rank = 0; rank < k; rank++) {
@@ -273,8 +272,7 @@ struct ListSearch {
     }
 
     // The caller's arrays hold FAISS heaps, with the worst first. Worst-first order is a heap too.
-    void continue_heaps(
-            idx_t n, const float* x, float* distances, idx_t* labels) {
+    void continue_heaps(idx_t n, const float* x, float* distances, idx_t* labels) {
         run(n, x, [&](size_t i, const std::vector<Hit>& hits, const Centroids*) {
             std::vector<float> scores(k);
             std::vector<idx_t> found(k);
@@ -389,20 +387,19 @@ void IndexIVFTQ::search_and_return_codes(
     partition_->check_frozen("search_and_return_codes");
     const size_t prefix = include_listno ? coarse_code_size() : 0;
     ListSearch(*this, params, k)
-            .knn(n, x, distances, labels,
-                 [&](size_t slot, const Hit* hit, const Centroids*) {
-                     uint8_t* code = codes + slot * (prefix + code_size);
-                     if (hit == nullptr) {
-                         std::memset(code, -1, prefix + code_size);
-                         return;
-                     }
-const Place place = partition_->place_of(hit->slot);
-                     for (size_t byte = 0; byte < prefix; byte++) {
-                         code[byte] = uint8_t(place.list_no >> 8 * byte);
-                     }
-                     faiss::InvertedLists::ScopedCodes stored(invlists, place.list_no, place.offset);
-                     std::memcpy(code + prefix, stored.get(), code_size);
-                 });
+            .knn(n, x, distances, labels, [&](size_t slot, const Hit* hit, const Centroids*) {
+                uint8_t* code = codes + slot * (prefix + code_size);
+                if (hit == nullptr) {
+                    std::memset(code, -1, prefix + code_size);
+                    return;
+                }
+                const Place place = partition_->place_of(hit->slot);
+                for (size_t byte = 0; byte < prefix; byte++) {
+                    code[byte] = uint8_t(place.list_no >> 8 * byte);
+                }
+                faiss::InvertedLists::ScopedCodes stored(invlists, place.list_no, place.offset);
+                std::memcpy(code + prefix, stored.get(), code_size);
+            });
 }
 
 } // namespace faiss_tq

@@ -49,12 +49,15 @@ Spiller::Choice Spiller::choice_of(uint32_t list_no, float cost) const {
     return {list_no, norm > 0 ? along / norm : 0, -along * std::abs(along)};
 }
 
-void Spiller::note_direction(const float* vector, const Choice& chosen, Direction& direction) const {
+void Spiller::note_direction(
+        const float* vector, const Choice& chosen, Direction& direction) const {
     const Kernel& kernel = *centroids_.kernel;
     const size_t padded_d = centroids_.padded_d;
     direction.residual.resize(padded_d);
     float* residual = direction.residual.data();
-    const float size = kernel.subtract(vector, chosen.weight, centroids_[chosen.list_no], padded_d, residual).norm2;
+    const float size =
+            kernel.subtract(vector, chosen.weight, centroids_[chosen.list_no], padded_d, residual)
+                    .norm2;
     direction.of_vector = kernel.dot(residual, vector, padded_d);
     direction.per_square = size > FLT_MIN ? kOverlapWeight / size : 0;
 }
@@ -78,7 +81,8 @@ Spiller::Choice Spiller::take_best(size_t directions) {
     return taken;
 }
 
-void Spiller::choose(const float* vector, uint32_t home, Ranking& nearest, int spill, uint32_t* lists) {
+void Spiller::choose(
+        const float* vector, uint32_t home, Ranking& nearest, int spill, uint32_t* lists) {
     lists[0] = home;
     if (spill == 1) {
         return;
@@ -87,7 +91,8 @@ void Spiller::choose(const float* vector, uint32_t home, Ranking& nearest, int s
     choices_.clear();
     for (size_t rank = 0; nearest.reaches(rank); rank++) {
         if (const auto [list_no, cost] = nearest[rank]; list_no != kNone && list_no != home) {
-            choices_.push_back(choice_of(list_no, comparable ? cost : centroids_.cost(vector, list_no)));
+            choices_.push_back(
+                    choice_of(list_no, comparable ? cost : centroids_.cost(vector, list_no)));
         }
     }
     Choice last = choice_of(home, centroids_.cost(vector, home));
@@ -98,7 +103,12 @@ void Spiller::choose(const float* vector, uint32_t home, Ranking& nearest, int s
     }
 }
 
-void post(const Codec& codec, const float* vector, const Anchor& anchor, Placements& placements, size_t i) {
+void post(
+        const Codec& codec,
+        const float* vector,
+        const Anchor& anchor,
+        Placements& placements,
+        size_t i) {
     placements.scalars[i] = make_posting(
             active_kernel(), codec.layout, codec.inner_product, vector, anchor,
             &placements.signs[i * placements.sign_bytes]);
@@ -126,7 +136,9 @@ Placements place_from_codes(
             }
         }
         if (spill > 1) {
-            partition.rank_lists(count, x.data(), rotated.data(), Spiller::depth(partition, partition.index.nlist, spill), nearest.data());
+            partition.rank_lists(
+                    count, x.data(), rotated.data(),
+                    Spiller::depth(partition, partition.index.nlist, spill), nearest.data());
         }
         Spiller spiller(codec, *current);
         for (size_t i = 0; i < count; i++) {

@@ -61,7 +61,12 @@ class Spiller {
 };
 
 /// Makes the i-th posting of some placements, for a rotated vector.
-void post(const Codec& codec, const float* vector, const Anchor& anchor, Placements& placements, size_t i);
+void post(
+        const Codec& codec,
+        const float* vector,
+        const Anchor& anchor,
+        Placements& placements,
+        size_t i);
 
 /// Gives n stored or encoded vectors their lists in a store. read(i, rotated) writes one, and
 /// returns its home list or kNone.

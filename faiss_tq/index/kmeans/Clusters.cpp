@@ -107,7 +107,8 @@ void Clusters::fill_empty_clusters() {
     parallel_slices(points_.size(), 4096, [&](size_t first, size_t count) {
         for (size_t i = first; i < first + count; i++) {
             draws[i] = {
-                    centroids.cost(points_[i], labels_[i]) - centroids.floor(points_[i], labels_[i]),
+                    centroids.cost(points_[i], labels_[i]) -
+                            centroids.floor(points_[i], labels_[i]),
                     i};
         }
     });

@@ -31,8 +31,8 @@ class Clusters {
     }
     std::vector<Group> groups() const;
 
-    /// Puts each point in the cluster that `labels` names, and moves each centroid `stride` times the
-    /// way to its mean. A cluster that is left empty takes a point from another.
+    /// Puts each point in the cluster that `labels` names, and moves each centroid `stride` times
+    /// the way to its mean. A cluster that is left empty takes a point from another.
     void adopt(const std::vector<uint32_t>& labels, float stride);
 
  private:

@@ -8,8 +8,8 @@
 
 namespace faiss_tq {
 
-/// For each point, the few centroids that were nearest to it when it last looked. CentroidView move little
-/// in a step of k-means, so these serve for several steps.
+/// For each point, the few centroids that were nearest to it when it last looked. CentroidView move
+/// little in a step of k-means, so these serve for several steps.
 class Shortlists {
  public:
     /// The points have d coordinates, and must outlive this.

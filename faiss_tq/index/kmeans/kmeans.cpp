@@ -17,11 +17,11 @@ namespace {
 
 // In the steps marked, each point looks for its nearest centroids anew. They move most early on.
 constexpr bool kLooks[] = {true, false, true, false, false, true, false, false, false};
-// A centroid mostly goes on the way that it went, so stepping past the mean saves steps. From 2 on it
-// would swing for ever.
+// A centroid mostly goes on the way that it went, so stepping past the mean saves steps. From 2 on
+// it would swing for ever.
 constexpr float kStride = 1.8f;
-// A point looks among at most so many centroids, around its region of about so many, so that the time
-// for a point does not grow with nlist.
+// A point looks among at most so many centroids, around its region of about so many, so that the
+// time for a point does not grow with nlist.
 constexpr size_t kMostInSight = 4096, kCentroidsPerRegion = 512;
 
 // Older releases of FAISS lack this field.

@@ -50,7 +50,8 @@ Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
     rotated_.resize(nlist_ * padded_d_);
     fingerprints_.resize(nlist_);
     norms_.resize(nlist_);
-    view_ = {&active_kernel(), padded_d_, quantizer_->metric_type != faiss::METRIC_L2, nlist_, rotated_.data(), norms_.data()};
+    view_ = {&active_kernel(), padded_d_,       quantizer_->metric_type != faiss::METRIC_L2,
+             nlist_,           rotated_.data(), norms_.data()};
     std::vector<float> centroid(d_);
     for (size_t list_no = 0; list_no < nlist_; list_no++) {
         quantizer_->reconstruct(faiss::idx_t(list_no), centroid.data());
@@ -64,7 +65,10 @@ Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
 }
 
 Centroids::Centroids(
-        const Centroids& before, const Codec& codec, const float* centroids, const std::vector<uint32_t>& sources)
+        const Centroids& before,
+        const Codec& codec,
+        const float* centroids,
+        const std::vector<uint32_t>& sources)
     : flat(true),
       quantizer_(before.quantizer_),
       nlist_(sources.size()),
@@ -74,7 +78,8 @@ Centroids::Centroids(
       rotated_(nlist_ * padded_d_),
       norms_(nlist_),
       fingerprints_(nlist_),
-      view_{&active_kernel(), padded_d_, before.view_.inner_product, nlist_, rotated_.data(), norms_.data()} {
+      view_{&active_kernel(), padded_d_,       before.view_.inner_product,
+            nlist_,           rotated_.data(), norms_.data()} {
     for (size_t list_no = 0; list_no < nlist_; list_no++) {
         if (const uint32_t source = sources[list_no]; source == kNone) {
             take(list_no, centroids + list_no * d_, codec);
@@ -105,7 +110,8 @@ void Centroids::rank(
         Ranking* out) const {
     // Signs leave about three centroids to score for each rank, and bytes hardly any more.
     const size_t lists_per_rank = depth.rough ? 16 : 40;
-    if (SignRouter::pays(d_, nlist_) && settings.cascade && lists_per_rank * depth.first <= nlist_) {
+    if (SignRouter::pays(d_, nlist_) && settings.cascade &&
+        lists_per_rank * depth.first <= nlist_) {
         std::call_once(sign_router_made_, [&] { sign_router_.emplace(view_, d_); });
         sign_router_->rank(n, queries, depth, settings.cascade_margin, out);
     } else {

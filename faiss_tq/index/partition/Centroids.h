@@ -11,8 +11,8 @@
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
 #include <faiss_tq/route/Router.h>
-#include <faiss_tq/scan/ScanSettings.h>
 #include <faiss_tq/route/SignRouter.h>
+#include <faiss_tq/scan/ScanSettings.h>
 
 namespace faiss_tq {
 
@@ -23,9 +23,13 @@ bool is_plain_flat(const faiss::Index& quantizer);
 class Centroids {
  public:
     Centroids(const faiss::IndexIVF& index, const Codec& codec);
-    /// Those that a flat quantizer is about to get. Centroid i is that of list sources[i] in `before`,
-    /// unless that is kNone.
-    Centroids(const Centroids& before, const Codec& codec, const float* centroids, const std::vector<uint32_t>& sources);
+    /// Those that a flat quantizer is about to get. Centroid i is that of list sources[i] in
+    /// `before`, unless that is kNone.
+    Centroids(
+            const Centroids& before,
+            const Codec& codec,
+            const float* centroids,
+            const std::vector<uint32_t>& sources);
     Centroids(const Centroids&) = delete;
 
     /// Whether the quantizer is plain and flat. Any other chooses a vector's list itself.

@@ -115,7 +115,8 @@ Place Partition::place_of(Slot slot) const {
         return Place::unpack(slot);
     }
     const std::vector<Slot> homes = entries(home_of(slot));
-    return Place::at(home_of(slot), size_t(std::find(homes.begin(), homes.end(), slot) - homes.begin()));
+    return Place::at(
+            home_of(slot), size_t(std::find(homes.begin(), homes.end(), slot) - homes.begin()));
 }
 
 Partition::idx_t Partition::id_of(Slot slot) const {
@@ -134,7 +135,8 @@ void Partition::for_each_entry(const std::function<void(Slot, idx_t)>& take) con
     }
     for (size_t list_no = 0; list_no < index.invlists->nlist; list_no++) {
         faiss::InvertedLists::ScopedIds ids(index.invlists, list_no);
-        for (size_t offset = 0, size = index.invlists->list_size(list_no); offset < size; offset++) {
+        for (size_t offset = 0, size = index.invlists->list_size(list_no); offset < size;
+             offset++) {
             take(Place::at(list_no, offset).slot(), ids[offset]);
         }
     }

@@ -39,10 +39,11 @@ bool SelectorTree::joins(Kind kind) {
 }
 
 SelectorTree::SelectorTree(const faiss::IDSelector& sel) : sel_(&sel) {
-    const bool done = is<IDSelectorBatch>(Kind::batch) || is<IDSelectorBitmap>(Kind::bitmap) ||
-                      is<IDSelectorArray>(Kind::array) || is<IDSelectorRange>(Kind::range) ||
-                      is<faiss::IDSelectorAll>(Kind::all) || joins<faiss::IDSelectorAnd>(Kind::both) ||
-                      joins<faiss::IDSelectorOr>(Kind::either) || joins<faiss::IDSelectorXOr>(Kind::one);
+    const bool done =
+            is<IDSelectorBatch>(Kind::batch) || is<IDSelectorBitmap>(Kind::bitmap) ||
+            is<IDSelectorArray>(Kind::array) || is<IDSelectorRange>(Kind::range) ||
+            is<faiss::IDSelectorAll>(Kind::all) || joins<faiss::IDSelectorAnd>(Kind::both) ||
+            joins<faiss::IDSelectorOr>(Kind::either) || joins<faiss::IDSelectorXOr>(Kind::one);
     if (!done && is<faiss::IDSelectorNot>(Kind::negation)) {
         parts_.emplace_back(*as<faiss::IDSelectorNot>().sel);
     }
@@ -88,7 +89,8 @@ size_t SelectorTree::shortest_list() const {
             return listed_ids();
         case Kind::range: {
             const auto& range = as<IDSelectorRange>();
-            return std::min(uint64_t(std::max(range.imax, range.imin)) - uint64_t(range.imin), kEndless);
+            return std::min(
+                    uint64_t(std::max(range.imax, range.imin)) - uint64_t(range.imin), kEndless);
         }
         case Kind::both:
             return std::min(parts_[0].shortest_list(), parts_[1].shortest_list());
@@ -163,14 +165,16 @@ SelectorTree::Bitmap SelectorTree::of_ids(int64_t first, size_t words) const {
             const auto& given = leaf.as<IDSelectorBitmap>();
             const size_t skipped = std::min(size_t(std::max<int64_t>(first, 0)) / 8, given.n);
             const size_t at = place(0) / 8, count = std::min(given.n - skipped, 8 * words - at);
-            std::copy_n(given.bitmap + skipped, count, reinterpret_cast<uint8_t*>(bits.data()) + at);
+            std::copy_n(
+                    given.bitmap + skipped, count, reinterpret_cast<uint8_t*>(bits.data()) + at);
         } else if (leaf.kind_ == Kind::range) {
             const size_t end = place(leaf.as<IDSelectorRange>().imax);
             for (size_t i = place(leaf.as<IDSelectorRange>().imin); i < end; i += 64 - i % 64) {
                 bits[i / 64] = ~uint64_t(0) >> (64 - std::min(end - i, 64 - i % 64)) << i % 64;
             }
         } else if (leaf.kind_ != Kind::all) {
-            leaf.for_each_listed([&](int64_t id) { set_bit(bits, uint64_t(id) - uint64_t(first)); });
+            leaf.for_each_listed(
+                    [&](int64_t id) { set_bit(bits, uint64_t(id) - uint64_t(first)); });
         }
         return bits;
     });

@@ -28,12 +28,14 @@ void exchange_if_given(T& ours, std::optional<T>& given) {
 // What a change displaces ends up in it, and is freed after the searches have resumed.
 void Partition::commit(Change change) {
     const IndexLock::Committing committing(lock);
-    const bool sets_map = std::holds_alternative<Replacement>(change) && std::get<Replacement>(change).direct_map;
+    const bool sets_map =
+            std::holds_alternative<Replacement>(change) && std::get<Replacement>(change).direct_map;
     std::visit([&](auto& kind) { apply(kind); }, change);
     if (rows() != nullptr) {
         writable_lists()->viewed_list_ = SIZE_MAX;
         // Rows have their own map. FAISS's shows it only from when it is set until the next change.
-        if (DirectMap& map = fields_.direct_map; !sets_map && map.array.size() + map.hashtable.size() > 0) {
+        if (DirectMap& map = fields_.direct_map;
+            !sets_map && map.array.size() + map.hashtable.size() > 0) {
             map.array = std::vector<idx_t>();
             map.hashtable = std::unordered_map<idx_t, idx_t>();
         }

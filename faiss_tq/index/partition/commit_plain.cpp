@@ -123,7 +123,8 @@ void Partition::replace_codes(Addition& addition) {
 
 void Partition::remove_codes(Removal& removal) {
     prepare_cuts(removal.slots);
-    for (size_t list_no = 0; !removal.gaps.empty() && own_lists() && list_no < index.nlist; list_no++) {
+    for (size_t list_no = 0; !removal.gaps.empty() && own_lists() && list_no < index.nlist;
+         list_no++) {
         writable_lists()->pages_[list_no].reserve(0);
     }
     std::vector<idx_t> ids(index.direct_map.hashtable.empty() ? 0 : removal.slots.size());
@@ -177,7 +178,8 @@ void Partition::cut_codes(const std::vector<Slot>& slots) {
         }
         // Of an id's two entries, the map follows the one that it has.
         const auto& table = index.direct_map.hashtable;
-        if (const auto entry = table.find(moved); entry == table.end() || entry->second == last.packed()) {
+        if (const auto entry = table.find(moved);
+            entry == table.end() || entry->second == last.packed()) {
             record_place(moved, place);
         }
     }

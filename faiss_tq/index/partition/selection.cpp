@@ -58,7 +58,8 @@ std::vector<Slot> by_bitmaps(const Partition& partition, const SelectorTree& tre
     const IdMap& ids = partition.id_map();
     std::vector<Slot> slots;
     const int64_t first = ids.lowest() & ~int64_t(63);
-    if (const uint64_t span = uint64_t(ids.highest()) - uint64_t(first); span < 4 * ids.end() + 1024) {
+    if (const uint64_t span = uint64_t(ids.highest()) - uint64_t(first);
+        span < 4 * ids.end() + 1024) {
         for_each_bit(tree.of_ids(first, span / 64 + 1), [&](size_t i) {
             ids.find(first + idx_t(i), [&](uint32_t slot) { return slots.push_back(slot), true; });
         });
@@ -86,7 +87,12 @@ double share_passing(const Partition& partition, const faiss::IDSelector& sel, s
             idx_t id = 0;
             if (rows != nullptr && rows->ids().has(draw % rows->ids().end())) {
                 id = rows->ids()[draw % rows->ids().end()];
-            } else if (const CodeList* list = rows ? nullptr : &(*partition.pages())[visit * 2654435761 % partition.index.nlist]; list && list->size() > 0) {
+            } else if (
+                    const CodeList* list =
+                            rows ? nullptr
+                                 : &(*partition
+                                              .pages())[visit * 2654435761 % partition.index.nlist];
+                    list && list->size() > 0) {
                 id = list->id(draw % list->size());
             } else {
                 continue;
@@ -106,7 +112,8 @@ std::vector<Slot> slots_of_ids(const Partition& partition, std::vector<idx_t> id
     if (partition.can_find()) {
         return look_up(partition, ids);
     }
-    return ask_about_all(partition, [&](idx_t id) { return std::binary_search(ids.begin(), ids.end(), id); });
+    return ask_about_all(
+            partition, [&](idx_t id) { return std::binary_search(ids.begin(), ids.end(), id); });
 }
 
 std::vector<Slot> selected_slots(const Partition& partition, const faiss::IDSelector& sel) {
@@ -125,7 +132,8 @@ std::optional<std::vector<Slot>> few_passing(
         const Partition& partition,
         const faiss::IDSelector& sel,
         const std::function<double(double share)>& probing) {
-    if (!partition.has_own_lists() || partition.index.ntotal == 0 || (partition.rows() && partition.stored() == 0)) {
+    if (!partition.has_own_lists() || partition.index.ntotal == 0 ||
+        (partition.rows() && partition.stored() == 0)) {
         return std::nullopt;
     }
     const SelectorTree tree(sel);
@@ -138,12 +146,14 @@ std::optional<std::vector<Slot>> few_passing(
     // The probing under a filter that so few pass would visit nearly all.
     const double surely_few = std::sqrt(probing(1) * total / scoring);
     std::vector<Slot> slots;
-    if (const auto ids = tree.few_members(must && tree.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few))) {
+    if (const auto ids = tree.few_members(
+                must && tree.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few))) {
         slots = look_up(partition, *ids);
     } else {
         const bool known = tree.is_known();
         const double count = must ? 0 : total * share_passing(partition, sel, known ? 32 : 128);
-        const double finding = known ? kLookupPrice * (count + double(tree.listed_ids())) : kAskingPrice * total;
+        const double finding =
+                known ? kLookupPrice * (count + double(tree.listed_ids())) : kAskingPrice * total;
         // The sample cannot tell a small share from a tiny one, and the bitmaps can.
         if (!affordable(known ? count / 2 : count, finding)) {
             return std::nullopt;

@@ -138,8 +138,11 @@ void Calibration::keep_fresh(const Partition& partition) noexcept {
     const double kept = unchanged_share(before, partition.index);
     const double weight = kept > 0 ? kept * before.curve->trials.weight() : 0;
     const double useful = useful_trials(before, partition), scale = useful / kMostTrials;
-    const double allowed = std::max(kMostWorkAtOnce + kTimeShare * latest * arrival_cost(partition), kFewestAtOnce * trial_cost(partition));
-    const double earned = std::min(std::min(before.credit, allowed) / trial_cost(partition), useful - weight);
+    const double allowed = std::max(
+            kMostWorkAtOnce + kTimeShare * latest * arrival_cost(partition),
+            kFewestAtOnce * trial_cost(partition));
+    const double earned =
+            std::min(std::min(before.credit, allowed) / trial_cost(partition), useful - weight);
     double count = earned >= kFewestAtOnce ? earned : 0;
     if (!before.curve) {
         // Nobody may ever search it at this size, so its first trials wait until they are earned.

@@ -59,7 +59,10 @@ class Calibration {
     /// What a search needs for a target, as `curve` has it. If the codes cannot reach that at some
     /// k above 0, it sets `advice` for the user, once for each target.
     std::optional<Efforts> efforts(
-            const Partition& partition, double target, size_t k, std::optional<std::string>& advice);
+            const Partition& partition,
+            double target,
+            size_t k,
+            std::optional<std::string>& advice);
 
  private:
     void run_first_trials(const Partition& partition);

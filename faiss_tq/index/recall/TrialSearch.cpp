@@ -34,7 +34,8 @@ size_t TrialSearch::width(size_t nlist) {
     return std::min(nlist, std::max<size_t>(256, nlist / 8));
 }
 
-std::vector<Slot> TrialSearch::draw(const Partition& partition, uint64_t serial, size_t n, float* x) {
+std::vector<Slot> TrialSearch::draw(
+        const Partition& partition, uint64_t serial, size_t n, float* x) {
     std::vector<size_t> starts = {0};
     for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
         starts.push_back(starts.back() + partition.list_size(list_no));
@@ -61,7 +62,10 @@ TrialSearch::TrialSearch(
       context(trial_context(partition)),
       batch(QueryBatch::load(partition.codec, selves.size(), x)),
       centroids(partition.rank_lists(
-              selves.size(), x, batch->rotated.data(), aimed_depth(partition.index.nlist),
+              selves.size(),
+              x,
+              batch->rotated.data(),
+              aimed_depth(partition.index.nlist),
               batch->rankings.data())),
       corpus(partition, *centroids, nullptr),
       lists(width(partition.index.nlist)),
@@ -87,7 +91,8 @@ void TrialSearch::search(const std::vector<Slot>& selves, const std::vector<size
     for (size_t i = 0; i < selves.size(); i++) {
         Results& results = batch->results[i];
         keep_without_twins(i, selves[i]);
-        while (4 * found[i].size() < 3 * wanted[i] && results.has_limit() && results.k() < kMostTwins) {
+        while (4 * found[i].size() < 3 * wanted[i] && results.has_limit() &&
+               results.k() < kMostTwins) {
             results.reset(4 * results.k());
             scan(i, 1);
             keep_without_twins(i, selves[i]);
@@ -99,7 +104,8 @@ void TrialSearch::search(const std::vector<Slot>& selves, const std::vector<size
 // A real query has no copies of itself in the index, and those would make any effort seem enough.
 void TrialSearch::keep_without_twins(size_t query_no, Slot self) {
     const std::vector<Hit>& hits = batch->results[query_no].sorted();
-    const auto own = std::find_if(hits.begin(), hits.end(), [&](const Hit& hit) { return hit.slot == self; });
+    const auto own = std::find_if(
+            hits.begin(), hits.end(), [&](const Hit& hit) { return hit.slot == self; });
     float error = 0;
     if (own != hits.end()) {
         // Codes against two anchors differ by their errors. Few bits err by too much to tell.
@@ -107,7 +113,8 @@ void TrialSearch::keep_without_twins(size_t query_no, Slot self) {
         const Codec& codec = partition.codec;
         const Anchor anchor = partition.anchor(*centroids, partition.home_of(self));
         error = 3 * std::min(codec.distortion(), 0.003f) *
-                codec.residual_size(rotated(query_no), anchor.floats(codec.layout.padded_d, scratch));
+                codec.residual_size(
+                        rotated(query_no), anchor.floats(codec.layout.padded_d, scratch));
     }
     found[query_no].clear();
     twins_[query_no].clear();

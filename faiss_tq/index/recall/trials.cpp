@@ -26,7 +26,8 @@ size_t neighbours_to_find(const Codec& codec, size_t level) {
     return (codec.layout.magnitude_bits < 3 ? kWithFewBits : kWithMany)[level];
 }
 
-// Foresees a search for k at every threshold and margin. Only its first rounds are really made.
+// Foresees a search for k at every threshold and margin. Only its nearest lists are really
+// searched.
 class Rehearsal {
  public:
     Rehearsal(TrialSearch& search, size_t query_no, const std::vector<uint32_t>& ranks, size_t k)
@@ -36,13 +37,18 @@ class Rehearsal {
           ranks_(ranks),
           hits_(search.found[query_no]),
           k_(k) {
+        log_.left_out = search.twins(query_no);
+        ScanContext context = search.context;
+        for (size_t i = 0; i < kMargins.size(); i++) {
+            context.margin = kMargins[i];
+            run(context, query_no, StopRule(std::min(kListsOfSurvivors, search.lists)));
+            std::sort(log_.scored.begin(), log_.scored.end());
+            scored_[i] = std::exchange(log_.scored, {});
+        }
         StopRule rule(search.lists);
         rule.aim = {{}, k, Ranking::kAnyCost};
         rule.rehearsal = &rounds_;
-        results_.reset(k);
-        scan_.begin(search.context, search.corpus, 1, search.rotated(query_no), &results_);
-        scan_.query(0).left_out = &search.twins(query_no);
-        scan_.run(&ranking_, rule);
+        run(search.context, query_no, rule);
     }
 
     Trial trial(size_t neighbours) {
@@ -50,7 +56,8 @@ class Rehearsal {
         const Partition& partition = search_.partition;
         float threshold = 0;
         for (size_t rank = 0; rank < search_.lists && ranking_.reaches(rank); rank++) {
-            threshold = std::max(threshold, StopRule::threshold_for(ranking_, rank, round_of(rank)));
+            threshold =
+                    std::max(threshold, StopRule::threshold_for(ranking_, rank, round_of(rank)));
             const uint32_t list_no = ranking_[rank].list_no;
             const RowStore* rows = partition.rows();
             trial.lists.emplace_back(
@@ -62,16 +69,20 @@ class Rehearsal {
         for (size_t i = 0; i < std::min(neighbours, hits_.size()); i++) {
             trial.neighbours.push_back(neighbour_of(hits_[i], std::max(kth, hits_[i].cost), trial));
         }
-        for (size_t rank = 0; rank < std::min(kListsOfSurvivors, trial.lists.size()); rank++) {
-            for (size_t i = 0; i < kMargins.size() && ranking_[rank].list_no != kNone; i++) {
-                trial.survivors[i] += scan_.first_pass().count_survivors(
-                        scan_.query(0), kth, ranking_[rank].list_no, kMargins[i]);
-            }
+        for (size_t i = 0; i < kMargins.size(); i++) {
+            trial.survivors[i] = scored_[i].size();
         }
         return trial;
     }
 
  private:
+    void run(const ScanContext& context, size_t query_no, const StopRule& rule) {
+        results_.reset(k_);
+        scan_.begin(context, search_.corpus, 1, search_.rotated(query_no), &results_);
+        scan_.query(0).trial = &log_;
+        scan_.run(&ranking_, rule);
+    }
+
     StopRule::Round round_of(size_t rank) const {
         StopRule::Round round = {0, Results::kNoLimit, INFINITY};
         for (const StopRule::Round& each : rounds_) {
@@ -80,21 +91,41 @@ class Rehearsal {
         return round;
     }
 
-    // It is scored if its bound in some list that is visited is within the query's last limit.
+    // It is scored if its bound in some list that is visited is within the query's last limit. An
+    // early wave also scores some that are not, by way of their lowest bounds.
     Neighbour neighbour_of(const Hit& hit, float limit, const Trial& trial) {
         Neighbour neighbour = {hit.cost, scan_.deviation(scan_.query(0), hit), {}};
         neighbour.thresholds.fill(INFINITY);
+        std::vector<uint32_t> ranks;
         for (const uint32_t list_no : search_.lists_of(hit.slot)) {
-            const uint32_t rank = ranks_[list_no];
-            if (rank == kNone || trial.lists[rank].first >= neighbour.thresholds[0]) {
-                continue;
+            ranks.push_back(ranks_[list_no]);
+        }
+        std::sort(ranks.begin(), ranks.end());
+        std::array<std::pair<float, uint32_t>, kMargins.size()> lowest; // bound and rank
+        lowest.fill({INFINITY, kNone});
+        for (const uint32_t rank : ranks) {
+            if (rank == kNone || neighbour.thresholds[0] < INFINITY) {
+                break;
             }
             const auto [cost, deviation] = scan_.first_pass().estimate(
-                    scan_.query(0), round_of(rank).limit, list_no, hit.slot);
+                    scan_.query(0), round_of(rank).limit, ranking_[rank].list_no, hit.slot);
             for (size_t i = 0; i < kMargins.size(); i++) {
-                if (!(cost - kMargins[i] * deviation > limit)) {
-                    neighbour.thresholds[i] = std::min(neighbour.thresholds[i], trial.lists[rank].first);
+                const float bound = cost - kMargins[i] * deviation;
+                if (!(bound > limit)) {
+                    neighbour.thresholds[i] =
+                            std::min(neighbour.thresholds[i], trial.lists[rank].first);
+                } else if (rank < kListsOfSurvivors) {
+                    lowest[i] = std::min(lowest[i], {bound, rank});
                 }
+            }
+        }
+        for (size_t i = 0; i < kMargins.size(); i++) {
+            if (const uint32_t rank = lowest[i].second;
+                rank != kNone &&
+                neighbour.thresholds[i] >
+                        trial.lists[std::min(kListsOfSurvivors, trial.lists.size()) - 1].first &&
+                std::binary_search(scored_[i].begin(), scored_[i].end(), hit.slot)) {
+                neighbour.thresholds[i] = trial.lists[rank].first;
             }
         }
         return neighbour;
@@ -107,10 +138,13 @@ class Rehearsal {
     const std::vector<Hit>& hits_;
     const size_t k_;
     Results results_;
+    TrialLog log_;
+    std::vector<Slot> scored_[kMargins.size()]; ///< in the nearest lists, ascending
     std::vector<StopRule::Round> rounds_;
 };
 
-Trials run_batch(const Partition& partition, size_t n, const std::vector<float>& queries, uint64_t serial) {
+Trials run_batch(
+        const Partition& partition, size_t n, const std::vector<float>& queries, uint64_t serial) {
     const size_t d = partition.codec.layout.d;
     std::vector<float> x(n * d);
     std::vector<Slot> selves(n, TrialSearch::kNotStored);
@@ -130,7 +164,8 @@ Trials run_batch(const Partition& partition, size_t n, const std::vector<float>&
         const std::vector<uint32_t> ranks = search.ranks(i);
         for (size_t level = 0; level < levels_of(serial + i); level++) {
             Rehearsal rehearsal(search, i, ranks, Trials::kLevels[level]);
-            trials.add(level, rehearsal.trial(neighbours_to_find(partition.codec, level)), serial + i);
+            trials.add(
+                    level, rehearsal.trial(neighbours_to_find(partition.codec, level)), serial + i);
         }
     }
     return trials;
