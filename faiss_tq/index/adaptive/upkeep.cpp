@@ -28,8 +28,13 @@ constexpr float kLooseMisfit = 1.15f, kUnexplained = 0.9f;
 // What held vectors may add to the imbalance factor.
 constexpr double kPileUp = 0.15;
 
+// Copies that take less are in no hurry.
+constexpr size_t kTriflingBytes = size_t(2) << 20;
+
 // The most changes that one step answers for, which bounds its time.
 constexpr size_t kLongestInterval = 2048;
+// The same for the held vectors that it deals with.
+constexpr size_t kWaveFloats = size_t(1) << 20;
 
 void fit_centroids(Partition& partition, size_t nlist, size_t n, const float* x) {
     faiss::ClusteringParameters cp;
@@ -79,43 +84,40 @@ Census census_of(const Partition& partition, const std::vector<ListState>& state
 
 // The held vectors that one step deals with, oldest first.
 struct HeldTurn {
-    /// Those that are encoded now: all once they fill their room, and from then on those that have
-    /// waited for a good share of the index to come.
+    /// Those that may get lists of their own, if some are due or they pile up.
+    std::vector<Slot> waiting;
+    /// Those that are then encoded. They go in waves, so that there are enough to draw lists from.
     std::vector<Slot> due;
-    /// Those that get lists of their own first, if some are due or they pile up.
-    std::vector<Slot> misfits;
 
     explicit HeldTurn(const Partition& partition) {
-        const RowStore& store = *partition.rows();
         const Tally& tally = partition.tally();
         const size_t capacity = held_capacity(partition.codec.layout),
                      room = capacity - capacity / 4;
-        if (tally.holds_all_exactly && store.held().size() <= room) {
+        if (tally.holds_all_exactly && partition.held() <= room) {
             return;
         }
         std::vector<std::pair<uint64_t, Slot>> by_age;
-        for (const auto& [slot, copy] : store.held()) {
+        for (const auto& [slot, copy] : partition.rows()->held()) {
             by_age.emplace_back(copy.serial, slot);
         }
         std::sort(by_age.begin(), by_age.end());
-        const size_t wait = std::min(
-                std::max<size_t>(1024, size_t(partition.index.ntotal) / 3),
-                room - interval(partition));
-        for (const auto& [serial, slot] : by_age) {
-            if (tally.holds_all_exactly ||
-                (serial + wait < tally.arrivals && due.size() < 2 * kLongestInterval)) {
-                due.push_back(slot);
-            }
+        if (!tally.holds_all_exactly) {
+            const size_t wave = kWaveFloats / partition.codec.layout.padded_d;
+            by_age.resize(std::min(by_age.size(), std::max(wave, interval(partition))));
         }
-        const bool waiting = !tally.holds_all_exactly && (!due.empty() || pile_up(partition));
-        for (size_t i = 0; waiting && i < by_age.size() && misfits.size() < 4 * kLongestInterval;
-             i++) {
-            const Slot slot = by_age[i].second;
-            const float* point = store.held_copy(slot);
-            if (is_misfit(
-                        partition, store.list_of(slot, 0), point,
-                        store.residual_at_home(slot, point))) {
-                misfits.push_back(slot);
+        const size_t third = std::max<size_t>(size_t(partition.index.ntotal) / 3, 1024);
+        const bool full = tally.holds_all_exactly || partition.held() > std::min(third, room);
+        // Stragglers never get many, and go when they have waited for that share of the index.
+        auto waited = [&](size_t i) { return tally.arrivals - by_age[i].first; };
+        const size_t bytes = partition.held() * partition.codec.layout.padded_d * sizeof(float);
+        const bool overdue = bytes > kTriflingBytes && waited(0) > third;
+        const bool get_lists = !tally.holds_all_exactly && (full || overdue || pile_up(partition));
+        for (size_t i = 0; i < by_age.size(); i++) {
+            if (get_lists) {
+                waiting.push_back(by_age[i].second);
+            }
+            if (full || (overdue && waited(i) > kLongestInterval)) {
+                due.push_back(by_age[i].second);
             }
         }
     }
@@ -176,12 +178,12 @@ void run_upkeep(Partition& partition, size_t changes) {
     const int spill = reconsider_shape(partition, changes, tally, states);
     const HeldTurn turn(partition);
     Census census = census_of(partition, states, changes);
-    census.waiting = turn.misfits.size();
+    census.waiting = turn.waiting.size();
 
-    Draft draft(partition, states, plan_upkeep(census, policy), policy, turn.misfits);
+    Draft draft(partition, states, plan_upkeep(census, policy), policy, turn.waiting);
     std::vector<Slot> held = turn.due;
-    if (draft.lists.size() > states.size() && !turn.misfits.empty()) {
-        held.insert(held.end(), turn.misfits.begin(), turn.misfits.end());
+    if (draft.lists.size() > states.size() && !turn.waiting.empty()) {
+        held.insert(held.end(), turn.waiting.begin(), turn.waiting.end());
         tally.drift.recent_count = 0; // the recent misfits fit now
     }
     Reshape reshape = reassign(std::move(draft), spill, held, turn.due);
