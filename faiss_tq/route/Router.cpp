@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 #include <faiss_tq/codec/CodeLayout.h>
 
@@ -10,7 +9,6 @@ namespace faiss_tq {
 
 namespace {
 
-constexpr float kInfinity = std::numeric_limits<float>::infinity();
 constexpr float kCentroidUnits = 127;
 // Query bytes are shifted to be unsigned, and stay under 128 so that a pair of products fits a
 // word.
@@ -141,9 +139,9 @@ int64_t Router::nearest_one(const float* x, const Query& query, uint32_t* close)
     const float limit = centroids_.kernel->cutoff(costs, centroids_.size, 1) + query.slack +
                         kFloatError * std::abs(query.base);
     const size_t count =
-            centroids_.kernel->select(costs, centroids_.size, -kInfinity, limit, close);
+            centroids_.kernel->select(costs, centroids_.size, -INFINITY, limit, close);
     int64_t best = count > 0 ? int64_t(close[0]) : -1;
-    float least = kInfinity;
+    float least = INFINITY;
     for (size_t i = 0; count > 1 && i < count; i++) {
         if (const float cost = centroids_.cost(x, close[i]); cost < least) {
             least = cost;
