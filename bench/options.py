@@ -84,6 +84,11 @@ def add_building(parser: argparse.ArgumentParser) -> None:
     building("--no-build", action="store_true", help="leave out, and list, the peers not cached")
 
 
+def add_keep(parser: argparse.ArgumentParser) -> None:
+    meaning = "save our filled index there, or read the one that an earlier run saved"
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help=meaning)
+
+
 def add_threads(parser: argparse.ArgumentParser) -> None:
     add_flag(parser, "--threads", 2, "threads that build")
 

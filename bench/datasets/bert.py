@@ -1,4 +1,4 @@
-"""A BERT or MPNet encoder as an 8-bit ONNX model, made from the weights that Hugging Face publishes."""
+"""A BERT or MPNet encoder as an 8-bit ONNX model, made from its weights on Hugging Face."""
 
 import json
 from pathlib import Path

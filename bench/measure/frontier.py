@@ -12,7 +12,7 @@ MODES = ("batched", "single")
 class Point:
     """One index at one nprobe. Points with the same `setting` differ in one knob alone.
 
-    `recall` is recall@10 in percent, and `qps` holds queries a second for each of `MODES`.
+    `recall` is in percent, and `qps` holds queries a second for each of `MODES`.
     """
 
     family: str

@@ -46,14 +46,14 @@ def probe(
     return {rungs[rung]: seen[rung] for rung in sorted(seen)}
 
 
-def measured_recall(method: Method, nprobe: int, knobs: Knobs, count: int) -> float:
-    """Return recall@10 in percent on the first `count` queries. A peer's is cached with it."""
+def measured_recall(method: Method, nprobe: int, knobs: Knobs, count: int, k: int = K) -> float:
+    """Return recall@k in percent on the first `count` queries. A peer's is cached with it."""
     queries, neighbors = method.dataset.queries[:count], method.dataset.neighbors[:count]
     path = method.folder and method.folder / f"recall-{zlib.crc32(queries.tobytes()):08x}.json"
     known: dict[str, float] = json.loads(path.read_text()) if path and path.exists() else {}
-    key = f"{nprobe} {knobs}"
+    key = f"{nprobe} {knobs}" + ("" if k == K else f" at k = {k}")
     if key not in known:
-        known[key] = 100 * recall(method.searcher(K, nprobe, knobs)(queries), neighbors, K)
+        known[key] = 100 * recall(method.searcher(k, nprobe, knobs)(queries), neighbors, k)
         if path:
             with staged(path) as draft:
                 draft.write_text(json.dumps(known))

@@ -38,6 +38,7 @@ class Rules:
     singles: int = 200
     repeats: int = 3
     modes: Sequence[str] = MODES
+    k: int = K
 
 
 def race(methods: Sequence[Method], rules: Rules) -> list[Point]:
@@ -52,7 +53,7 @@ def race(methods: Sequence[Method], rules: Rules) -> list[Point]:
         queries = method.dataset.queries[:count]
         batch = count if mode == "batched" else 1
         return lambda: search_seconds(
-            method.searcher(K, point.nprobe, knobs), queries, batch, clock
+            method.searcher(rules.k, point.nprobe, knobs), queries, batch, clock
         )
 
     def heat(point: Point, mode: str) -> float:
@@ -110,7 +111,7 @@ def finalists(points: Sequence[Point], targets: Sequence[float], mode: str) -> d
 
 
 def _points(method: Method, knobs: Knobs, rules: Rules) -> list[Point]:
-    recall_at = partial(measured_recall, method, knobs=knobs, count=rules.queries)
+    recall_at = partial(measured_recall, method, knobs=knobs, count=rules.queries, k=rules.k)
     setting = ", ".join([str(method), *(f"{name} {value:g}" for name, value in knobs.items())])
     return [
         Point(method.family, setting, method.bytes_per_vector, nprobe, recall)

@@ -15,19 +15,19 @@ Result = TypeVar("Result")
 
 
 class Meter:
-    """Measures growth from the moment that it is made."""
+    """Measures growth from the moment that it is made. "RssAnon" counts only private memory."""
 
-    def __init__(self) -> None:
+    def __init__(self, field: str = "VmRSS") -> None:
         if sys.platform != "linux":
             raise ValueError(f"resident memory is read from Linux's /proc; this is {sys.platform}")
         # Freed memory that the allocator still holds would be reused without showing as growth.
         _release_freed()
         Path("/proc/self/clear_refs").write_text("5")  # Starts the peak anew.
-        self.start = _status("VmRSS")
+        self.field, self.start = field, _status(field)
 
     def growth(self) -> int:
         """Bytes gained, counting what the allocator has kept after it was freed."""
-        return _status("VmRSS") - self.start
+        return _status(self.field) - self.start
 
     def held(self) -> int:
         """Bytes gained that are still in use."""

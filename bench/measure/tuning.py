@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from bench.measure.frontier import MODES, Point, fastest
-from bench.measure.probing import K, measured_recall
+from bench.measure.probing import measured_recall
 from bench.measure.race import Rules
 from bench.measure.timing import best_of, search_seconds
 from bench.peers.graph import Graph
@@ -43,7 +43,7 @@ class Entry:
 
     def __str__(self) -> str:
         knobs = [f"{name} {value:g}" for name, value in self.point.knobs.items() if value]
-        effort = f"{self.method.effort_name} {self.point.nprobe}"
+        effort = self.method.setting(self.point.nprobe)
         return ", ".join([str(self.method), effort, *knobs])
 
 
@@ -77,7 +77,7 @@ def crossing(
 
 def point_at(method: Method, nprobe: int, knobs: Knobs, rules: Rules) -> Point:
     """Return an untimed point, with its recall."""
-    recall = measured_recall(method, nprobe, knobs, rules.queries)
+    recall = measured_recall(method, nprobe, knobs, rules.queries, rules.k)
     return Point(method.family, str(method), method.bytes_per_vector, nprobe, recall, knobs=knobs)
 
 
@@ -87,14 +87,14 @@ def by_effort(
     """Bisect nprobe, or a graph's ef. `near` is a value that suffices with similar knobs."""
     most = min(method.most_effort, 4 * near) if near else method.most_effort
     # A graph raises an ef below k to k.
-    efforts = range(min(K, most) if isinstance(method, Graph) else 1, most + 1)
+    efforts = range(min(rules.k, most) if isinstance(method, Graph) else 1, most + 1)
     points: dict[int, Point] = {}
 
     def recall_at(effort: int) -> float:
         points[effort] = point_at(method, effort, knobs, rules)
         return points[effort].recall
 
-    around = crossing(recall_at, target, near or FIRST_EFFORT, efforts)
+    around = crossing(recall_at, target, max(near or FIRST_EFFORT, efforts.start), efforts)
     return Entry(method, target, tuple(points[effort] for effort in around)) if around else None
 
 
@@ -125,7 +125,7 @@ def timed(
     """Time entries in turn, all on the same queries. Each point keeps its own rate in `qps`."""
 
     def trial(method: Method, point: Point, mode: str) -> float:
-        search = method.searcher(K, point.nprobe, point.knobs)
+        search = method.searcher(rules.k, point.nprobe, point.knobs)
         batch = rules.batch if mode == "batched" else 1
         return search_seconds(search, method.dataset.queries[: rules.queries], batch, clock)
 

@@ -14,6 +14,7 @@ from bench.peers.faiss_index import FaissIndex, OurIndex, add_assigned, trained_
 from bench.peers.graph import Graph
 from bench.peers.method import Method
 from bench.peers.our_build import OURS, OurBuild
+from bench.peers.our_stream import OurStream
 from bench.peers.rabitq_index import RabitqIndex
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Method",
     "OurBuild",
     "OurIndex",
+    "OurStream",
     "RabitqIndex",
     "add_assigned",
     "graph_lineup",

@@ -47,6 +47,10 @@ class Method(ABC):
         """The largest `nprobe` that `searcher` has a use for."""
         return self.nlist or 1
 
+    def setting(self, effort: int) -> str:
+        """Name the setting that `searcher` makes of this `nprobe`."""
+        return f"{self.effort_name} {effort}"
+
     @property
     def folder(self) -> Path | None:
         """Where the built index and facts about it are kept between runs, or None if nowhere."""

@@ -56,17 +56,18 @@ class Filter:
     ids: Ids
 
 
+def bitmap_selector(ids: Ids, size: int) -> faiss.IDSelector:
+    passes = np.zeros(size, bool)
+    passes[ids] = True
+    bits = np.packbits(passes, bitorder="little")
+    return faiss.IDSelectorBitmap(bits)  # type: ignore[arg-type, call-arg]
+
+
 def filters(dataset: Dataset, seed: int = 0) -> Iterator[Filter]:
     """Yield bitmaps of each share, and then FAISS's other selectors at one share in a hundred."""
     size = len(dataset.base)
     order = np.random.default_rng(seed).permutation(size)
-
-    def bitmap(ids: Ids) -> faiss.IDSelector:
-        passes = np.zeros(size, bool)
-        passes[ids] = True
-        bits = np.packbits(passes, bitorder="little")
-        return faiss.IDSelectorBitmap(bits)  # type: ignore[arg-type, call-arg]
-
+    bitmap = partial(bitmap_selector, size=size)
     for share in SHARES:
         ids = order[: max(round(share * size), K)]
         yield Filter("bitmap", f"{100 * share:g}%", partial(bitmap, ids), ids)

@@ -10,10 +10,10 @@ import faiss_tq
 from bench import options
 from bench.datasets import Dataset, Ids, Vectors, recall
 from bench.peers.method import Search
+from bench.peers.our_stream import AUTO
 from bench.report.results import Row
 from bench.report.targets import Target
 
-AUTO = "IVFauto,TQ8"
 UNDER, OVER = 1, 4
 """The points by which recall may fall short of its target, and pass it."""
 

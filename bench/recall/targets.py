@@ -8,7 +8,7 @@ search, which may run the first calibration. SymphonyQG's is the one that is cac
 
 import argparse
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from bench.measure.frontier import MODES, Point, fastest
 from bench.measure.probing import K
 from bench.measure.race import Rules
 from bench.measure.timing import Cost, Trial, best_of, cost, search_seconds
-from bench.peers import OurBuild
+from bench.peers import OurBuild, nlist_choices
 from bench.peers.method import Search
 from bench.peers.our_build import saved_bytes
 from bench.recall import promise
@@ -30,7 +30,6 @@ from bench.recall.promise import ASKS, Ask
 from bench.report import results, targets
 from bench.report.results import Row
 from bench.report.targets import Target
-from bench.search.graphs import SPELLINGS, our_spellings
 
 TIMED_QUERIES = 1000
 TARGETS = (
@@ -39,6 +38,25 @@ TARGETS = (
     *(Target(f"over tuned, {mode}", least=0.8) for mode in MODES),
     Target("SymphonyQG's build over ours", least=4),
 )
+SPELLINGS = {
+    "minilm": (
+        "IVF2000,TQ6_spill2",
+        "IVF2000,TQ6_spill3",
+        "IVF1000,TQ8_spill3",
+        "IVF2000,TQ8_spill3",
+    ),
+    "text": ("IVF4000,TQ6_spill3", "IVF4000,TQ8_spill3", "IVF4000,TQ8_spill4"),
+    "photo-sift": ("IVF2000,TQ6", "IVF4000,TQ8_spill2"),
+    "fashion-mnist": ("IVF250,TQ5", "IVF500,TQ5", "IVF250,TQ8", "IVF500,TQ8_spill2"),
+}
+
+
+def our_spellings(dataset: Dataset, sampled: bool) -> Sequence[str]:
+    """Return the strings that suit a set of ours when it is whole, or else a general choice."""
+    if dataset.name in SPELLINGS and not sampled:
+        return SPELLINGS[dataset.name]
+    fewer, more = nlist_choices(dataset)
+    return f"IVF{fewer},TQ8", f"IVF{more},TQ8_spill3"
 
 
 def against_fixed(index: Any, dataset: Dataset, ask: Ask, repeats: int) -> Row:

@@ -59,6 +59,7 @@ def plot_graphs(source: Path, suffix: str = ".png") -> Path:
 
 def _draw_curves(panel: Axes, run: dict[str, Any], mode: str) -> None:
     points = [Point(**point) for point in run["points"]]
+    ours = next(row["index"] for row in run["indexes"] if row["family"] == OURS)
     left = min(run["rules"]["targets"]) - LEAD_IN
     for family in dict.fromkeys(point.family for point in points):
         front = pareto_front((point for point in points if point.family == family), mode)
@@ -67,7 +68,7 @@ def _draw_curves(panel: Axes, run: dict[str, Any], mode: str) -> None:
         panel.plot(
             [point.recall for point in front],
             [point.qps[mode] for point in front],
-            label=family,
+            label=f"{family}: {ours}" if family == OURS else family,
             color=COLORS[family],
             linewidth=2.8 if family == OURS else 1.5,
             marker="o",
@@ -75,7 +76,8 @@ def _draw_curves(panel: Axes, run: dict[str, Any], mode: str) -> None:
         )
     for target in run["rules"]["targets"]:
         panel.axvline(target, color="black", linewidth=0.6, linestyle=":")
-    panel.set(xlim=(left, 100), xlabel="recall@10 (%)", title=TITLES[mode].format(**run["rules"]))
+    recall = f"recall@{run['rules'].get('k', 10)} (%)"
+    panel.set(xlim=(left, 100), xlabel=recall, title=TITLES[mode].format(**run["rules"]))
     panel.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     panel.grid(alpha=0.25)
 

@@ -29,19 +29,19 @@ LOOKUPS = "first pass: lookups"
 OTHER = "Python and the rest"
 STAGES = {
     "rotation and coarse search": (
-        r"Rotation|Butterflies|hadamard|_turn|turn_back|[Rr]oute|Ranking|Centroid|Flat|distance"
-        r"|rank_lists|centroids_of|ask_quantizer"
+        r"Rotation|Butterflies|hadamard|_turn|turn_back|[Rr]oute|Ranking|Centroid|IndexFlat"
+        r"|distance|byte_dots|rank_lists|centroids_of|ask_quantizer"
     ),
-    "tables": r"ListQuery::(begin|prepare|round|centre)|Rounded|tables|quantize|subtract|::dot\b",
-    LOOKUPS: r"agree|name_blocks_ahead",
-    "first pass: bounds": r"bounds|hopeful_groups|first_pass|ListQuery::aim|pick_all|keep_wanted",
+    "tables": r"AnchoredQuery::measure|tables|quantize|subtract|::dot\b",
+    LOOKUPS: r"agree|scan_page|(avx2|avx512)::scan_postings|plan_reads|ReadAhead",
+    "first pass: bounds": r"FirstPass|bounds|(page|posting)_terms|plain_margin|::deviation",
     "second pass": (
-        r"level_dots|second_pass|ListScan::score|score_guests|queue_guests|GuestQueue|PlaceSet"
-        r"|prefetch_(survivors|home)|ListQuery|CodeScorer|LoneScorer|select|cutoff|group_minima"
+        r"SecondPass|level_dots|row_dots|AnchoredQuery|CodeScorer|SlotSet|RowStore|select|cutoff"
+        r"|minima"
     ),
     "order of visits, results": (
-        r"Scan::|StopRule|QueryBatch|ListSearch|Corpus|Results|CodeList|write_knn|std::__"
-        r"|Calibration|RecallCurve|Efforts"
+        r"Scan::|StopRule|QueryBatch|Corpus|Results|CodeList|PostingList|search_in_waves|write_knn"
+        r"|std::__|Calibration|RecallCurve|Efforts"
     ),
 }
 """A function belongs to the first stage whose pattern its name matches."""

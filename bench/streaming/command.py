@@ -21,7 +21,7 @@ from pathlib import Path
 from bench import options
 from bench.datasets import cache_dir
 from bench.measure import machine
-from bench.recall.promise import AUTO
+from bench.peers.our_stream import AUTO
 from bench.report import results, targets
 from bench.report.results import Tables
 from bench.streaming import checkpoints, comparison, memory, plot, single_ids, stalls, timeline

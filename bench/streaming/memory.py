@@ -13,7 +13,8 @@ from bench.streaming.scenarios import Scenarios
 TURNS = 20
 SHOWN = (0, 1, 2, 5, 10, 15, 20)
 GROWTH = "peak of turns 11 to 20 over 1 to 10"
-TARGETS = (Target(GROWTH, most=1.05),)
+EXCESS = "peak over rebuilt"
+TARGETS = (Target(GROWTH, most=1.05), Target(EXCESS, most=1.5))
 
 
 def run(scenarios: Scenarios, code: str, batch: int) -> Row:
@@ -32,11 +33,13 @@ def _measure(scenarios: Scenarios, code: str, batch: int) -> Row:
             sizes.append(meter.growth())
         meter = Meter()
         rebuilt, _ = indexes.rebuilt(stream, len(stream.vectors), stream.nlist, code)
+        fresh = meter.held()
         return {
             "batch": batch,
             "window": stream.window,
             **{f"turn {turn}": sizes[turn] / 1e6 for turn in SHOWN},
-            "rebuilt": meter.held() / 1e6,
+            "rebuilt": fresh / 1e6,
+            EXCESS: max(sizes) / fresh if fresh > 0 else None,
             "lists": index.nlist,
             "rebuilt's lists": rebuilt.nlist,
             GROWTH: max(sizes[TURNS // 2 + 1 :]) / max(sizes[1 : TURNS // 2 + 1]),

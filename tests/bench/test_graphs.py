@@ -84,17 +84,19 @@ def test_ratios_above_one_favour_us_and_a_missed_recall_has_none():
     def standing(family, mode, qps):
         return {"family": family, "index": family, "target": 95, "mode": mode, "queries/s": qps}
 
-    indexes = [index(peers.OURS, 100), index("graph", 500)]
-    standings = [standing(peers.OURS, "single", 30), standing("graph", "single", 20)]
-    single, batched = graphs.ratios([*standings, standing("graph", "batched", 25)], indexes, [95])
+    indexes = [index(peers.OURS, 100), index("SymphonyQG", 500)]
+    standings = [standing(peers.OURS, "single", 30), standing("SymphonyQG", "single", 20)]
+    standings.append(standing("SymphonyQG", "batched", 25))
+    single, batched = graphs.ratios(standings, indexes, [95], {95: 1.2})
     assert [value for name, value in single.items() if " over " in name] == [1.5, 5, 3, 25]
     assert (batched["our queries/s"], batched["its queries/s"]) == (None, 25)
     assert "our speed over its" not in batched
+    assert (single["met"], batched["met"]) == (True, False)
 
 
 @needs_proc
 def test_command_compares_and_plots(tiny, run_graphs):
-    arguments = "--ours IVF16,TQ8_spill2 --peers HNSW --recall 90 --queries 20 --repeats 1"
+    arguments = "--peers HNSW --recall 90 --queries 20 --repeats 1"
     run = run_graphs(*arguments.split())
     assert not run.failed, run.stderr
     saved = json.loads((tiny.parent / "results/graphs-tiny.json").read_text())
@@ -106,6 +108,26 @@ def test_command_compares_and_plots(tiny, run_graphs):
     assert (tiny.parent / "results/graphs-tiny.png").read_bytes().startswith(b"\x89PNG")
 
 
+@needs_proc
+def test_kept_index_serves_a_run_at_another_k(tiny, run_graphs):
+    arguments = ["--keep", tiny.parent / "kept", *"--peers HNSW --recall 90 --repeats 1".split()]
+    runs = [run_graphs(*arguments, "--k", k) for k in (10, 100)]
+    assert ["filling IVFauto,TQ8" in run.stderr for run in runs] == [True, False]
+    saved = json.loads((tiny.parent / "results/graphs-tiny-k100.json").read_text())
+    assert saved["indexes"][0]["read from a file"]
+    assert [row["its recall"] >= 90 for row in saved["standings"]] == [True] * 4
+
+
+def test_cached_recall_is_that_of_its_own_k(tiny):
+    dataset = datasets.load(tiny)
+    (graph,), _ = peers.graph_lineup(dataset, ["HNSW"])
+    graph.open()
+    for k in 10, 100:
+        found = graph.searcher(k, 10, {})(dataset.queries)
+        expected = 100 * datasets.recall(found, dataset.neighbors, k)
+        assert tuning.point_at(graph, 10, {}, Rules([95], k=k)).recall == expected
+
+
 def test_graph_is_built_again_only_when_asked(run_graphs):
     runs = [
         run_graphs("--peers", "HNSW", "--build-only", *more)
@@ -115,7 +137,7 @@ def test_graph_is_built_again_only_when_asked(run_graphs):
 
 
 @pytest.mark.parametrize(
-    "arguments", ["--ours TQ8", "--ours IVF9999,TQ8", "--ours IVF8,TQ99", "--rebuild Annoy"]
+    "arguments", ["--ours TQ8", "--ours IVF8,TQ8", "--ours IVF8,TQ99", "--k 101", "--rebuild Annoy"]
 )
 def test_bad_input_is_named_without_a_traceback(run_graphs, arguments):
     run = run_graphs(*arguments.split())

@@ -1,5 +1,7 @@
 """The benchmarks of a recall target, on a tiny set. No test looks at a speed."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -40,6 +42,25 @@ def test_filtered_searches_are_scored_against_filtered_truth(tables):
     assert len(changing) == len(rows)
     assert min(row["recall@10"] for row in rows + changing) > 85
     assert min(row["its recall"] for row in rows) > 85
+
+
+def test_every_case_of_filter_costs_finds_the_passing_neighbours(tables):
+    rows, _ = tables("filter-costs", "--repeats", "1", "--passing", "5")
+    assert {"hashed ids, after a write", "And", "Not"} <= {row["case"] for row in rows}
+    assert min(row["recall@10"] for row in rows) > 85
+
+
+def test_ingest_sets_small_calls_against_one(tables):
+    (row,), _ = tables("ingest", "--call", "100")
+    ratio = row["in calls of 100"] / row["vectors/s in one add"]
+    assert row["rate over one add's"] == pytest.approx(ratio)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_mapped_index_is_searched_cold_and_changed(tables):
+    (row,), verdicts = tables("mapped", "--repeats", "1", "--cold-queries", "3")
+    assert row["cold ms, mean"] > 0
+    assert "not measured" not in [verdict["verdict"] for verdict in verdicts]
 
 
 def test_unlike_queries_are_measured_with_and_without_calibration(tables):

@@ -115,7 +115,7 @@ def test_compare_judges_every_stream_by_every_target(run, code, names):
 
 
 def test_memory_follows_twenty_turns(run):
-    (row,), (verdict,) = run("memory")
+    (row,), (verdict, _) = run("memory")
     assert row["turn 20"] > 0 and verdict["worst"] > 0
 
 

@@ -24,8 +24,8 @@ float:
       docker_tag: ann-benchmarks-faiss_tq
       disabled: false
       base_args: ["@metric"]
-      # args: the code. query_args: recall_target.
+      # The vectors are added in calls of 1,000. args: the code. query_args: recall_target.
       run_groups:
         auto:
           args: [[TQ8]]
-          query_args: [[0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995]]
+          query_args: [[0.5, 0.7, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.993, 0.995, 0.997]]

@@ -13,7 +13,7 @@ import faiss_tq
 
 _METRICS = {"euclidean": faiss.METRIC_L2, "angular": faiss.METRIC_INNER_PRODUCT}
 _TRAINING_PER_LIST = 100
-_ADD_ROWS = 16_384
+_ADD_ROWS, _STREAM_ROWS = 16_384, 1000
 _STATS = faiss.cvar.indexIVF_stats  # type: ignore[attr-defined]
 
 
@@ -61,9 +61,9 @@ class _Entry(BaseANN):  # type: ignore[misc]
         self._index = faiss_tq.index_factory(d, factory, _METRICS[self._metric])
         self._ivf = faiss.extract_index_ivf(self._index)
 
-    def _add(self, vectors: NDArray[Any]) -> None:
-        for row in range(0, len(vectors), _ADD_ROWS):
-            self._index.add(self._prepared(vectors[row : row + _ADD_ROWS]))
+    def _add(self, vectors: NDArray[Any], rows: int) -> None:
+        for row in range(0, len(vectors), rows):
+            self._index.add(self._prepared(vectors[row : row + rows]))
 
     def _set(self, settings: str) -> None:
         faiss.ParameterSpace().set_index_parameters(self._index, settings)  # type: ignore[arg-type]
@@ -92,7 +92,7 @@ class FaissTQ(_Entry):
         self._set("taper=1")
         sample = np.random.default_rng(0).permutation(size)[: _TRAINING_PER_LIST * nlist]
         self._index.train(self._prepared(vectors[sample]))
-        self._add(vectors)
+        self._add(vectors, _ADD_ROWS)
         self.set_query_arguments(1)
 
     def set_query_arguments(
@@ -104,7 +104,7 @@ class FaissTQ(_Entry):
 
 
 class FaissTQAuto(_Entry):
-    """`IVFauto,<code>`, which takes no training, and a recall in place of nprobe."""
+    """`IVFauto,<code>`, filled in calls of 1,000 with no training, and searched by a recall."""
 
     def __init__(self, metric: str, code: str) -> None:
         super().__init__(metric)
@@ -112,7 +112,7 @@ class FaissTQAuto(_Entry):
 
     def fit(self, vectors: NDArray[Any]) -> None:
         self._create(vectors.shape[1], f"IVFauto,{self._code}")
-        self._add(vectors)
+        self._add(vectors, _STREAM_ROWS)
         # The first calibration may wait for a search, and its time belongs to the build.
         self.query(vectors[0], 1)
         self.name = f"FaissTQ({self._factory})"
