@@ -46,7 +46,7 @@ def _offset_bias(by_bucket: NDArray[np.float32]) -> NDArray[np.float32]:
     apart = np.abs(offsets)
     coarse = np.minimum(8 + (2 * np.log2(np.maximum(apart, 8) / 8)).astype(int), 15)
     buckets = 16 * (offsets > 0) + np.where(apart < 8, apart, coarse)
-    return by_bucket[buckets].transpose(2, 0, 1)[None]
+    return np.asarray(by_bucket[buckets].transpose(2, 0, 1)[None])
 
 
 def _encoder(model: str) -> onnx.ModelProto:

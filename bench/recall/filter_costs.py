@@ -19,7 +19,7 @@ from bench.measure import machine
 from bench.measure.probing import K
 from bench.measure.timing import best_of, seconds
 from bench.recall import promise
-from bench.recall.filters import bitmap_selector
+from bench.recall.filters import bitmap_selector, searcher
 from bench.report import results, targets
 from bench.report.results import Row
 from bench.report.targets import Target
@@ -86,8 +86,8 @@ def measure(
 
     def trial(case: Case) -> float:
         index, ids = case.store.index, case.store.ids
-        search = partial(index.search, k=K, params=faiss.SearchParametersIVF(sel=case.selector))
-        recalls[case] = 100 * datasets.recall(search(queries)[1], ids[truth], K)
+        search = searcher(index, faiss.SearchParametersIVF, sel=case.selector)
+        recalls[case] = 100 * datasets.recall(search(queries), ids[truth], K)
         total = 0.0
         for query, row in zip(queries[:, None], np.resize(rest, (len(queries), 1)), strict=True):
             if case.writes:

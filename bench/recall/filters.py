@@ -96,13 +96,13 @@ def measure(case: Filter, dataset: Dataset, ours: Any, flat: Any, graph: Any, re
     queries, selector = dataset.queries, case.selector()
     truth = _truth(case, dataset, queries)
     searches = {
-        "ours": _searcher(ours, faiss.SearchParametersIVF, sel=selector),
-        "flat": _searcher(flat, faiss.SearchParameters, sel=selector),
+        "ours": searcher(ours, faiss.SearchParametersIVF, sel=selector),
+        "flat": searcher(flat, faiss.SearchParameters, sel=selector),
     }
     found = searches["ours"](queries)
     peer: Row = {}
     for ef in BREADTHS if graph else ():
-        search = _searcher(graph, faiss.SearchParametersHNSW, sel=selector, efSearch=ef)
+        search = searcher(graph, faiss.SearchParametersHNSW, sel=selector, efSearch=ef)
         searches["graph"] = search
         recall = 100 * datasets.recall(search(queries[:GRAPH_QUERIES]), truth[:GRAPH_QUERIES], K)
         peer = {"HNSW's ef": ef, "its recall": recall}
@@ -157,7 +157,7 @@ def _row(case: Filter, found: Ids, truth: Ids, times: dict[str, float]) -> Row:
     }
 
 
-def _searcher(index: Any, kind: type, **fields: object) -> Search:
+def searcher(index: Any, kind: type, **fields: object) -> Search:
     params = kind(**fields)
     return lambda queries: index.search(queries, K, params=params)[1]
 

@@ -5,6 +5,7 @@ from functools import partial
 
 from bench.measure import machine
 from bench.measure.resident import Meter, in_new_process
+from bench.peers.our_build import WARM_UP
 from bench.report.results import Row
 from bench.report.targets import Target
 from bench.streaming import indexes
@@ -25,19 +26,23 @@ def run(scenarios: Scenarios, code: str, batch: int) -> Row:
 def _measure(scenarios: Scenarios, code: str, batch: int) -> Row:
     stream = scenarios.window(TURNS)
     with machine.threads(1):
-        meter = Meter()
+        # The libraries' code and BLAS's buffers appear at their first use, and belong to no index.
+        indexes.rebuilt(stream, min(stream.initial, WARM_UP), 4, code)
+        meter = Meter("RssAnon")
         index = indexes.adaptive(stream, code)
         sizes = [meter.growth()]
         for turn in stream.stages(count=TURNS):
             indexes.feed(index, stream, turn, batch)
             sizes.append(meter.growth())
-        meter = Meter()
+        in_use = meter.held()
+        meter = Meter("RssAnon")
         rebuilt, _ = indexes.rebuilt(stream, len(stream.vectors), stream.nlist, code)
         fresh = meter.held()
         return {
             "batch": batch,
             "window": stream.window,
             **{f"turn {turn}": sizes[turn] / 1e6 for turn in SHOWN},
+            "of that, in use": in_use / 1e6,
             "rebuilt": fresh / 1e6,
             EXCESS: max(sizes) / fresh if fresh > 0 else None,
             "lists": index.nlist,
