@@ -8,9 +8,11 @@ target_compile_definitions(test_main PUBLIC DOCTEST_CONFIG_SUPER_FAST_ASSERTS)
 target_compile_options(test_main PUBLIC -O0)
 
 add_executable(test_core
-  test_code_list.cpp test_codec.cpp test_kernels.cpp test_page_pool.cpp test_planner.cpp
-  test_router.cpp test_scan.cpp
-  # The planner needs no FAISS, though it lies outside the core.
+  test_code_list.cpp test_codec.cpp test_id_map.cpp test_kernels.cpp test_page_pool.cpp
+  test_planner.cpp test_posting_list.cpp test_router.cpp test_row_store.cpp test_scan.cpp
+  test_shape.cpp
+  # These need no FAISS, though they lie outside the core.
+  ${PROJECT_SOURCE_DIR}/faiss_tq/index/adaptive/Shape.cpp
   ${PROJECT_SOURCE_DIR}/faiss_tq/index/adaptive/planner.cpp)
 target_link_libraries(test_core PRIVATE test_main faiss_tq_core)
 add_test(NAME core COMMAND test_core)

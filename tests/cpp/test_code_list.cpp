@@ -17,9 +17,6 @@ namespace {
 struct Entry {
     int64_t id;
     std::vector<uint8_t> code;
-    // Of a migrant.
-    const SharedAnchor* anchor = nullptr;
-    std::vector<uint8_t> own_signs = {};
 };
 using Model = std::vector<Entry>;
 
@@ -62,23 +59,6 @@ bool holds(const CodeList& list, const Model& model) {
     }
     return same && list.summary().orthogonal == orthogonal(model) &&
            list.summary().longest == doctest::Approx(longest(model)).epsilon(1e-6);
-}
-
-bool holds_origins(const CodeLayout& layout, const CodeList& list, const Model& model) {
-    size_t migrants = 0;
-    for (size_t i = 0; i < model.size(); i++) {
-        std::vector<uint8_t> made(layout.code_size), expected = model[i].code;
-        const SharedAnchor *anchor = list.get_as_made(i, made.data()), *own = model[i].anchor;
-        if (own != nullptr) {
-            layout.set_signs(expected.data(), model[i].own_signs.data());
-            migrants++;
-        }
-        if (made != expected ||
-            (anchor ? anchor->point() : nullptr) != (own ? own->point() : nullptr)) {
-            return false;
-        }
-    }
-    return migrants == (list.migrants() ? list.migrants()->size() : 0);
 }
 
 std::vector<uint8_t> packed_page(const CodeLayout& layout, const Entry* entries, size_t rows) {
@@ -187,34 +167,5 @@ TEST_CASE("a list reads borrowed bytes in place, and lets go of them untouched w
         REQUIRE(holds(list, model));
         REQUIRE(file.use_count() == 1);
         REQUIRE(file->all() == bytes);
-    }
-}
-
-TEST_CASE("a migrant keeps its anchor and its own signs until it is set again or cut") {
-    Random random(3);
-    for (int trial = 0; trial < 8; trial++) {
-        const CodeLayout layout(1 + random.below(70), 1 + trial % 8);
-        std::vector<SharedAnchor> anchors;
-        while (anchors.size() < 5) {
-            anchors.emplace_back(
-                    random.bells(layout.padded_d).data(), kScalarKernel, layout.padded_d);
-        }
-        CodeList list(std::make_shared<PagePool>(layout));
-        Model model;
-        for (int step = 0; step < 50; step++) {
-            INFO("trial ", trial, ", step ", step);
-            for (size_t more = random.below(model.size() / 4 + 2); more > 0 && !model.empty();
-                 more--) {
-                const size_t at = random.below(model.size());
-                model[at].anchor = &anchors[random.below(anchors.size())];
-                model[at].own_signs = draw_entry(random, layout.of_signs()).code;
-                list.set_origin(at, {model[at].anchor, model[at].own_signs.data()});
-            }
-            for (int changes = 0; changes < 3; changes++) {
-                change(random, layout, list, model);
-            }
-            REQUIRE(holds(list, model));
-            REQUIRE(holds_origins(layout, list, model));
-        }
     }
 }

@@ -95,7 +95,7 @@ TEST_CASE("codes and their reconstructions are the same bytes on every platform"
             const Codec codec(int64_t(d), 1 + width / 4, width / 2 % 2, width % 2, 1234);
             std::vector<float> x(codec.layout.padded_d), anchor(x.size()), decoded(d);
             codec.rotate(random.bells(d).data(), anchor.data());
-            for (Scaling scaling : {Scaling::paper, Scaling::best, Scaling::held}) {
+            for (Scaling scaling : {Scaling::paper, Scaling::best}) {
                 const Fenced<uint8_t> code(codec.layout.code_size, trial++ / 2);
                 codec.rotate(random.bells(d).data(), x.data());
                 codec.encode(x.data(), anchor.data(), scaling, code);
@@ -105,6 +105,6 @@ TEST_CASE("codes and their reconstructions are the same bytes on every platform"
             }
         }
     }
-    CHECK(codes.value == 4854982330389264778u);
-    CHECK(reconstructions.value == 12070769732381482803u);
+    CHECK(codes.value == 6241550654076430391u);
+    CHECK(reconstructions.value == 10243632022227242865u);
 }

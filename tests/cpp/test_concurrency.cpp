@@ -157,10 +157,10 @@ void save_and_check(const faiss::Index& index, int round) {
     expect((copy->ntotal - kLasting) % kBatch == 0, "a copy holds no part of a call");
     expect_found(*copy, round);
     if (const auto* ivf = dynamic_cast<const IndexIVFTQ*>(copy.get())) {
-        for (const ListState& cell : Partition::of(*ivf).cells()) {
-            expect(std::isfinite(cell.spread) && cell.spread >= 0, "a cell's spread is a size");
-            expect(std::isfinite(cell.inflow) && cell.inflow > -1e-6f,
-                   "a cell's inflow is a share");
+        for (const ListState& list : Partition::of(*ivf).states()) {
+            expect(std::isfinite(list.spread) && list.spread >= 0, "a list's spread is a size");
+            expect(std::isfinite(list.inflow) && list.inflow > -1e-6f,
+                   "a list's inflow is a share");
         }
     }
 }
@@ -263,9 +263,13 @@ void race_on_ivf(IndexIVFTQ& index) {
     race(index, {slide, update, refresh, [&](int round) { save_and_check(index, round); }});
 
     CHECK(index.ntotal == kLasting + kRounds * kBatch);
-    CHECK(index.direct_map.hashtable.size() == size_t(index.ntotal));
+    // Rows are found by their own map, and not by FAISS's.
+    const RowStore* rows = Partition::of(index).rows();
+    const auto& table = index.direct_map.hashtable;
+    CHECK((rows ? rows->ids().size() : table.size()) == size_t(index.ntotal));
     for (int round = 0; round < kRounds; round++) {
-        CHECK(index.direct_map.hashtable.count(first_of(round)) == 0);
+        const idx_t removed = first_of(round);
+        CHECK(bool(rows ? rows->ids().find(removed) == kNone : table.count(removed) == 0));
         CHECK_NOTHROW(expect_found(index, first_of(round) + kBatch));
     }
 }

@@ -2,12 +2,15 @@
 // allows.
 #include <doctest/doctest.h>
 
+#include <algorithm>
+#include <cfloat>
 #include <cmath>
 #include <cstring>
 #include <memory>
 #include <string>
 
 #include <faiss_tq/store/Page.h>
+#include <faiss_tq/store/RowLayout.h>
 
 #include "Fenced.h"
 #include "Random.h"
@@ -49,11 +52,11 @@ size_t draw_dimension(Random& random, int trial) {
 
 // Tables that reach the limit of 255 a span: from one coordinate, or from all.
 std::vector<uint8_t> draw_tables(Random& random, size_t sign_bytes) {
-    constexpr size_t kSpanBytes = kSumSpan / 8 * kTableBytes;
+    constexpr size_t kSpanTables = kSpanBytes * kTableBytes;
     std::vector<uint8_t> tables = random.integers<uint8_t>(sign_bytes * kTableBytes, 0, 15);
     const int style = random.between(0, 2);
-    for (size_t span = 0; style > 0 && span < tables.size(); span += kSpanBytes) {
-        const size_t bytes = std::min(kSpanBytes, tables.size() - span);
+    for (size_t span = 0; style > 0 && span < tables.size(); span += kSpanTables) {
+        const size_t bytes = std::min(kSpanTables, tables.size() - span);
         std::fill_n(&tables[span], bytes, style == 1 ? 0 : 16);
         std::fill_n(&tables[span + random.below(bytes / 16) * 16], 16, style == 1 ? 255 : 15);
     }
@@ -65,6 +68,33 @@ std::vector<uint8_t> shifted_bytes(const std::vector<T>& values, size_t shift) {
     std::vector<uint8_t> bytes(shift + values.size() * sizeof(T));
     std::memcpy(&bytes[shift], values.data(), values.size() * sizeof(T));
     return bytes;
+}
+
+// Up to 9 rows, each in a buffer of its own, against a query. Every fifth trial has the largest
+// sums.
+template <class T, class Dots>
+void check_dots(Random& random, int trial, int lowest, int highest, Dots dots) {
+    const size_t padded_d = round_up(draw_dimension(random, trial), 32), n = random.below(10);
+    const bool extreme = trial % 5 == 4;
+    const int units = int(kQueryUnits);
+    const Fenced<int16_t> query(
+            random.integers<int16_t>(padded_d, extreme ? units : -units, units), trial);
+    std::vector<std::unique_ptr<Fenced<T>>> owners;
+    std::vector<const T*> rows;
+    while (rows.size() < n) {
+        const int largest = random.coin() ? 127 : lowest < 0 ? lowest : highest;
+        owners.emplace_back(new Fenced<T>(
+                random.integers<T>(
+                        padded_d, extreme ? largest : lowest, extreme ? largest : highest),
+                trial));
+        rows.push_back(*owners.back());
+    }
+    const Fenced<const T*> pointers(rows, 0);
+    check_against_scalar(trial, [&](const Kernel& kernel) {
+        const Fenced<int64_t> out(n, trial);
+        dots(kernel, pointers, n, query, padded_d, out);
+        return Output() << out.all();
+    });
 }
 
 } // namespace
@@ -235,6 +265,66 @@ TEST_CASE("the least sum of the bounds drops no row that reaches it") {
     }
 }
 
+TEST_CASE("scan_postings matches the scalar kernel, for every count of rows and of queries") {
+    Random random(11);
+    for (int trial = 0; trial < 2 * int(kPageRows); trial++) {
+        const size_t rows = 1 + size_t(trial) % kPageRows, room = round_up(rows, kBlockRows);
+        const size_t n = 1 + random.below(kQueryGroup), blocks = room / kBlockRows;
+        const size_t sign_bytes = (draw_dimension(random, trial % 2 ? trial : 0) + 7) / 8;
+        std::vector<uint8_t> bytes;
+        for (size_t block = 0; block < blocks; block++) {
+            const std::vector<uint8_t> signs = random.bytes(kBlockRows * sign_bytes);
+            bytes.insert(bytes.end(), signs.begin(), signs.end());
+            for (const uint8_t byte : shifted_bytes(random.bells(kBlockRows), 0)) {
+                bytes.push_back(byte);
+            }
+            for (size_t at = bytes.size() - 4 * kBlockRows; at < bytes.size(); at += 4) {
+                // A scale from 1/8 to 8, or a blank.
+                const uint32_t offset = load<uint32_t>(&bytes[at]) >> kScaleBits << kScaleBits;
+                const auto scale = uint32_t(random.between(124 << 6, 130 << 6));
+                store(&bytes[at], random.below(20) > 0 ? offset | scale : 0x7fc00000);
+            }
+        }
+        const Fenced<uint8_t> page(bytes, trial);
+        const Fenced<const uint8_t*> ahead(std::vector<const uint8_t*>(blocks, page + 4096), 0);
+        std::vector<std::unique_ptr<Fenced<uint8_t>>> tables;
+        std::vector<PostingScan> terms;
+        std::vector<bool> picks;
+        while (terms.size() < n) {
+            tables.emplace_back(new Fenced<uint8_t>(draw_tables(random, sign_bytes), trial));
+            std::vector<float> all(room);
+            PostingScan scan = {*tables.back(),      random.bell(), random.bell(),
+                                random.bell() / 300, random.bell(), 0,
+                                all.data(),          nullptr,       0};
+            kScalarKernel.scan_postings(page, rows, sign_bytes, &scan, 1, ahead);
+            // Mostly one row lies exactly at the limit.
+            const float limits[] = {INFINITY, -INFINITY, all[random.below(rows)]};
+            scan.limit = limits[std::min<size_t>(random.below(8), 2)];
+            scan.count = 93;
+            terms.push_back(scan);
+            picks.push_back(random.below(4) > 0);
+        }
+        check_against_scalar(trial, [&](const Kernel& kernel) {
+            std::vector<std::unique_ptr<Fenced<float>>> bounds;
+            std::vector<std::unique_ptr<Fenced<uint32_t>>> picked;
+            const Fenced<PostingScan> scans(terms, 0);
+            for (size_t q = 0; q < n; q++) {
+                scans[q].bounds = *bounds.emplace_back(new Fenced<float>(room, trial));
+                uint32_t* rows_picked = *picked.emplace_back(new Fenced<uint32_t>(room, trial));
+                scans[q].picked = picks[q] ? rows_picked : nullptr;
+            }
+            kernel.scan_postings(page, rows, sign_bytes, scans, n, ahead);
+            Output output;
+            for (size_t q = 0; q < n; q++) {
+                const size_t count = scans[q].count;
+                output << count << bounds[q]->first(picks[q] ? count : rows)
+                       << picked[q]->first(count);
+            }
+            return output;
+        });
+    }
+}
+
 TEST_CASE("select matches the scalar kernel, at ties, infinities and NaN too") {
     Random random(6);
     const float choices[] = {-INFINITY, -2, -0.0f, 0, 1, 1.5f, 3, INFINITY, NAN};
@@ -250,6 +340,55 @@ TEST_CASE("select matches the scalar kernel, at ties, infinities and NaN too") {
             const Fenced<uint32_t> picked(room, trial);
             const size_t count = kernel.select(values, n, above, limit, picked);
             return Output() << count << picked.first(count);
+        });
+    }
+}
+
+TEST_CASE("minima are the least of each group, with every kernel") {
+    Random random(12);
+    for (int trial = 0; trial < 200; trial++) {
+        const size_t n = trial < 70 ? size_t(trial) : random.below(2100);
+        const size_t groups = 32 * (1 + random.below(8));
+        const Fenced<float> values(random.bells(n), trial);
+        std::vector<float> expected(groups, FLT_MAX);
+        for (size_t i = 0; i < n; i++) {
+            expected[i % groups] = std::min(expected[i % groups], values[i]);
+        }
+        check_against_scalar(trial, [&](const Kernel& kernel) {
+            const Fenced<float> out(groups, trial);
+            kernel.minima(values, n, groups, out);
+            REQUIRE(bool(out.all() == expected));
+            return Output() << out.all();
+        });
+    }
+}
+
+TEST_CASE("k values or a quarter more do not exceed the cutoff, in any order, with every kernel") {
+    Random random(13);
+    for (int trial = 0; trial < 400; trial++) {
+        CAPTURE(trial);
+        const size_t n = trial < 70 ? size_t(trial) : 1 + random.below(2000);
+        const size_t k = 1 + random.below(random.coin() ? n + 2 : std::min<size_t>(n + 1, 120));
+        std::vector<float> drawn = random.bells(round_up(n, 32));
+        for (float& value : drawn) {
+            const float outlier = random.coin() ? -FLT_MAX : FLT_MAX;
+            const float by_style[] = {
+                    value, std::round(value), std::ldexp(value, random.between(-120, 120)),
+                    random.below(20) > 0 ? value : outlier, 1 + value / 1e6f};
+            value = by_style[trial % 5];
+        }
+        const Fenced<float> values(drawn, trial);
+        std::sort(drawn.begin(), drawn.begin() + long(n));
+        const Fenced<float> sorted(drawn, trial);
+        const float cut = kScalarKernel.cutoff(values, n, k);
+        REQUIRE(std::isfinite(cut));
+        REQUIRE(cut >= (k > n ? FLT_MAX : sorted[k - 1]));
+        if (const size_t past = k + k / 4; past < n) {
+            REQUIRE(bool(cut < sorted[past] || sorted[past] == sorted[k - 1]));
+        }
+        check_against_scalar(trial, [&](const Kernel& kernel) {
+            REQUIRE(kernel.cutoff(sorted, n, k) == cut);
+            return Output() << kernel.cutoff(values, n, k);
         });
     }
 }
@@ -284,6 +423,31 @@ TEST_CASE("level_dots match the scalar kernel, for every width and at the larges
             kernel.level_dots(
                     rows.data(), rows.size(), query, layout.padded_d, levels, trial % 8, out);
             return Output() << out.all();
+        });
+    }
+}
+
+TEST_CASE("row_dots match the scalar kernel, at the largest sums too") {
+    Random random(14);
+    int trial = 0;
+    for (const int d : {1, 3, 24, 1536}) {
+        const Codec codec(d, 8, false, false, 1234);
+        const RowLevels levels = RowLayout(codec).levels;
+        for (const int end = trial + 50; trial < end; trial++) {
+            check_dots<uint8_t>(
+                    random, trial, 0, 255,
+                    [&](const Kernel& kernel, const uint8_t* const* rows, size_t n,
+                        const int16_t* query, size_t padded_d,
+                        int64_t* out) { kernel.row_dots(rows, n, query, padded_d, levels, out); });
+        }
+    }
+}
+
+TEST_CASE("byte_dots match the scalar kernel, at the largest sums too") {
+    Random random(15);
+    for (int trial = 0; trial < 150; trial++) {
+        check_dots<int8_t>(random, trial, -127, 127, [](const Kernel& kernel, auto&&... arguments) {
+            kernel.byte_dots(arguments...);
         });
     }
 }

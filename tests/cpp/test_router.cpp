@@ -17,9 +17,9 @@ using namespace faiss_tq;
 
 namespace {
 
-enum class Shape { round, far_from_origin, tight_clumps, mixed_lengths, duplicates, tiny, huge };
+enum class Cloud { round, far_from_origin, tight_clumps, mixed_lengths, duplicates, tiny, huge };
 
-std::vector<float> draw_points(Random& random, Shape shape, size_t n, size_t d) {
+std::vector<float> draw_points(Random& random, Cloud cloud, size_t n, size_t d) {
     const size_t padded_d = round_up(d, 32);
     std::vector<float> points(n * padded_d);
     for (size_t row = 0; row < n; row++) {
@@ -27,9 +27,9 @@ std::vector<float> draw_points(Random& random, Shape shape, size_t n, size_t d) 
         const float length = std::exp(2 * random.bell());
         for (size_t i = 0; i < d; i++) {
             const float noise = random.bell(), shared = clump.bell();
-            const float by_shape[] = {noise,  noise + 100,    shared + noise / 300, noise * length,
+            const float by_cloud[] = {noise,  noise + 100,    shared + noise / 300, noise * length,
                                       shared, noise * 1e-15f, noise * 1e15f};
-            points[row * padded_d + i] = by_shape[int(shape)];
+            points[row * padded_d + i] = by_cloud[int(cloud)];
         }
     }
     return points;
@@ -49,30 +49,13 @@ Exact exact_cost(const float* x, const float* centroid, size_t d, bool inner_pro
     return {sum, 2e-6 * size};
 }
 
-struct NoCorpus : Corpus {
-    const CodeList& open(size_t) override {
-        throw std::logic_error("a rule without a budget of codes reads no list");
-    }
-    const CodeList* peek(size_t) const override {
-        return nullptr;
-    }
-    Anchor anchor(size_t) const override {
-        return {};
-    }
-    bool admits(int64_t) const override {
-        return true;
-    }
-    const float* exact(int64_t) const override {
-        return nullptr;
-    }
-};
-
-std::vector<int64_t> visited(Ranking& ranking, const StopRule& rule) {
-    NoCorpus corpus;
-    StopRule::Progress progress;
+std::vector<int64_t> visited(Ranking& ranking, const StopRule& rule, Findings findings = {}) {
     std::vector<int64_t> lists;
-    while (lists.size() < rule.nprobe && rule.rows(corpus, ranking, lists.size(), {}, progress)) {
-        lists.push_back(ranking[lists.size()].list_no);
+    for (StopRule::Progress progress; !progress.stopped;) {
+        rule.begin_round(ranking, findings, progress);
+        while (const std::optional<uint32_t> list_no = rule.next_list(ranking, progress)) {
+            lists.push_back(*list_no);
+        }
     }
     return lists;
 }
@@ -88,14 +71,14 @@ StopRule tapered(size_t nprobe) {
 TEST_CASE("the router finds the centroids that exact brute force finds, with every kernel") {
     Random random(1);
     for (int trial = 0; trial < 168; trial++) {
-        const auto shape = Shape(trial % 7);
+        const auto cloud = Cloud(trial % 7);
         const bool inner_product = trial % 2 == 1;
         const size_t d = 1 + random.below(trial % 3 == 0 ? 8 : 200), padded_d = round_up(d, 32);
         const size_t n = 1 + random.below(400), nq = 1 + random.below(12);
         const size_t k = 1 + random.below(random.coin() ? n : std::min<size_t>(n, 3));
         INFO("trial ", trial, ", d ", d, ", centroids ", n, ", k ", k);
-        const std::vector<float> centroids = draw_points(random, shape, n, d);
-        std::vector<float> queries = draw_points(random, shape, nq, d);
+        const std::vector<float> centroids = draw_points(random, cloud, n, d);
+        std::vector<float> queries = draw_points(random, cloud, nq, d);
         std::fill_n(queries.begin(), nq > 4 ? d : 0, 0.0f);
         auto route = [&](const Kernel& kernel) {
             std::vector<int64_t> found(nq * k);
@@ -156,13 +139,43 @@ TEST_CASE("a taper keeps the count of lists that its rule gives") {
     }
 }
 
+TEST_CASE("a target reaches a rank from that rank's threshold on, and not before") {
+    constexpr size_t kRanks = 40;
+    Random random(5);
+    for (int trial = 0; trial < 60; trial++) {
+        // Negative costs are an inner product's. Some tie, and some floors lie above the nearest.
+        const float step = std::ldexp(1.0f, -random.between(0, 9));
+        std::vector<float> costs = {random.bell()};
+        while (costs.size() < kRanks) {
+            costs.push_back(costs.back() + step * float(random.below(4)));
+        }
+        Ranking ranking;
+        ranking.assign(
+                kRanks, std::vector<int64_t>(kRanks).data(), costs.data(),
+                costs[0] - 1 - random.bell());
+        const Findings findings = {10, true, 0, 1 + std::abs(random.bell())};
+        auto ranks_reached = [&](float threshold) {
+            StopRule rule(kRanks);
+            rule.aim = StopRule::Aim{{}, 10, threshold};
+            return visited(ranking, rule, findings).size();
+        };
+        for (size_t rank = 0; rank < kRanks; rank++) {
+            INFO("trial ", trial, ", rank ", rank);
+            const float threshold =
+                    StopRule::threshold_for(ranking, rank, {1, findings.limit, findings.distance});
+            REQUIRE(ranks_reached(threshold * 1.001f) > rank);
+            REQUIRE(bool(costs[rank] == costs[0] || ranks_reached(threshold * 0.999f) <= rank));
+        }
+    }
+}
+
 TEST_CASE("a ranking that deepens as it is asked gives the nearest few of the whole one") {
     Random random(3);
     size_t left_out = 0;
     for (int trial = 0; trial < 56; trial++) {
         const size_t d = 2 + random.below(40), n = 1 + random.below(300), k = 1 + random.below(n);
-        const std::vector<float> centroids = draw_points(random, Shape(trial % 7), n, d);
-        const std::vector<float> query = draw_points(random, Shape(trial % 7), 1, d);
+        const std::vector<float> centroids = draw_points(random, Cloud(trial % 7), n, d);
+        const std::vector<float> query = draw_points(random, Cloud(trial % 7), 1, d);
         const Router router({&kScalarKernel, round_up(d, 32), trial % 2 == 1, n, centroids.data()});
         Ranking at_once, by_steps;
         router.rank(1, query.data(), {k, k, true}, &at_once);
@@ -184,8 +197,8 @@ TEST_CASE("signs route alike with every kernel, and with a wide margin as bytes 
         const size_t d = 64 + random.below(100), n = 1 + random.below(700),
                      padded_d = round_up(d, 32);
         const size_t k = 1 + random.below(std::min<size_t>(n, 40)), nq = 1 + random.below(6);
-        const std::vector<float> points = draw_points(random, Shape(trial % 7), n, d);
-        const std::vector<float> queries = draw_points(random, Shape(trial % 7), nq, d);
+        const std::vector<float> points = draw_points(random, Cloud(trial % 7), n, d);
+        const std::vector<float> queries = draw_points(random, Cloud(trial % 7), nq, d);
         auto centroids = [&](const Kernel& kernel) {
             return CentroidView{&kernel, padded_d, trial % 2 == 1, n, points.data()};
         };

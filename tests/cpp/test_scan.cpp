@@ -1,17 +1,18 @@
 #include <doctest/doctest.h>
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
+#include <optional>
 #include <set>
 #include <string>
 
-#include <faiss_tq/scan/ChosenScan.h>
 #include <faiss_tq/scan/CodeScorer.h>
 #include <faiss_tq/scan/Scan.h>
-#include <faiss_tq/scan/cutoff.h>
 
 #include "Fenced.h"
 #include "Random.h"
+#include "Rows.h"
 #include "tested_kernels.h"
 
 using namespace faiss_tq;
@@ -30,49 +31,46 @@ std::vector<Answer> answers_of(std::vector<Results>& results) {
     return answers;
 }
 
+enum class Form { plain, rows };
+
 // A random search: its codec, lists, queries and probes. Lists are owned or borrowed, and may hold
-// duplicates, held vectors, migrants, guests and ids that the filter refuses.
+// duplicates and ids that the filter refuses. Rows may also be held, moved, removed or spilled.
 struct Problem : Corpus {
     static constexpr size_t kLists = 6;
 
     Random random;
-    const Codec codec;
+    const std::shared_ptr<const Codec> shared_codec;
+    const Codec& codec = *shared_codec;
     const size_t padded_d = codec.layout.padded_d;
     ScanSettings settings;
-    std::vector<CodeList> lists, guest_lists;
+    std::optional<Rows> model;
+    std::vector<CodeList> lists;
     std::vector<std::vector<float>> anchors, vectors;
     size_t nq, nprobe, k;
+    StopRule rule{0};
     std::vector<float> raw_queries, queries;
     std::vector<int64_t> probes;
 
-    explicit Problem(int trial)
-        : random(uint64_t(trial)),
-          codec(trial % 5 == 0 ? 1 + trial / 5 : 1 + trial * 37 % 300,
-                1 + trial % 8 - (trial % 8 > 0 && trial % 3 == 0),
-                trial % 8 > 0 && trial % 3 == 0,
-                trial / 8 % 2 == 1,
-                uint64_t(trial)) {
+    // Half of all rows have 8 bits, at which they are bytes.
+    static std::shared_ptr<const Codec> codec_for(int trial, Form form) {
+        const int bits = form == Form::rows && trial / 2 % 2 == 0 ? 8 : 1 + trial % 8;
+        const bool sign_refine = bits > 1 && trial % 3 == 0;
+        return std::make_shared<const Codec>(
+                trial % 5 == 0 ? 1 + trial / 5 : 1 + trial * 37 % 300, bits - sign_refine,
+                sign_refine, trial / 8 % 2 == 1, uint64_t(trial));
+    }
+
+    Problem(int trial, Form form) : random(uint64_t(trial)), shared_codec(codec_for(trial, form)) {
         filtered = random.below(4) == 0;
         settings.estimator = random.below(4) == 0 ? ESTIMATOR_PLAIN : ESTIMATOR_CENTRED;
-        const auto pool = std::make_shared<PagePool>(codec.layout);
-        for (size_t list_no = 0; list_no < kLists; list_no++) {
-            const size_t longest[kLists] = {1, 3, 40, 100, 300, trial % 5 == 0 ? 5000u : 600u};
-            anchors.push_back(rotated(random.bells(codec.layout.d).data()));
-            lists.emplace_back(pool);
-            const bool some_paper = random.coin();
-            fill(list_no, random.below(longest[list_no]), some_paper);
-            if (trial % 4 == 2 && list_no > 0) {
-                migrate(list_no);
-            }
-            if (random.coin()) {
-                lend(lists.back());
-            }
-        }
-        if (trial % 3 == 1) {
-            spill();
+        if (form == Form::rows) {
+            make_rows(trial);
+        } else {
+            make_lists(trial);
         }
         nq = 1 + random.below(9);
         nprobe = 1 + random.below(kLists);
+        rule = StopRule(nprobe);
         k = random.coin() ? 1 + random.below(3) : 1 + random.below(100);
         raw_queries = random.bells(nq * codec.layout.d);
         for (size_t q = 0; q < nq; q++) {
@@ -93,6 +91,46 @@ struct Problem : Corpus {
         }
     }
 
+    void make_lists(int trial) {
+        const auto pool = std::make_shared<PagePool>(codec.layout);
+        for (size_t list_no = 0; list_no < kLists; list_no++) {
+            const size_t longest[kLists] = {1, 3, 40, 100, 300, trial % 5 == 0 ? 5000u : 600u};
+            anchors.push_back(rotated(random.bells(codec.layout.d).data()));
+            lists.emplace_back(pool);
+            const bool some_paper = random.coin();
+            fill(list_no, random.below(longest[list_no]), some_paper);
+            if (random.coin()) {
+                lend(lists.back());
+            }
+        }
+    }
+
+    void make_rows(int trial) {
+        model.emplace(random, shared_codec, kLists, 1 + random.below(kMaxSpill));
+        model->replace(0, 1 + random.below(trial % 10 == 0 ? 6000 : 700), false);
+        if (random.coin()) {
+            model->lend();
+        }
+        if (random.coin()) {
+            model->regroup(model->width, false);
+        }
+        model->replace(random.below(3) * 20, random.below(100), true);
+        rows = model->store.get();
+        for (const auto& [slot, vector] : model->vectors) {
+            vectors.push_back(vector.point);
+        }
+    }
+
+    // A target, a budget of codes, or neither.
+    void draw_rule() {
+        if (random.coin()) {
+            const Effort effort = {std::abs(random.bell()), 2, 0, 0};
+            rule.aim = StopRule::Aim{{{effort, effort, effort}}, k, effort.threshold};
+        } else if (random.coin()) {
+            rule.max_codes = 1 + random.below(600);
+        }
+    }
+
     std::vector<float> rotated(const float* x) const {
         std::vector<float> out(padded_d);
         codec.rotate(x, out.data());
@@ -107,45 +145,10 @@ struct Problem : Corpus {
             for (size_t j = 0, moved = random.below(20) ? codec.layout.d : 0; j < moved; j++) {
                 x[j] += random.bell();
             }
-            const Scaling usual = some_paper && random.coin() ? Scaling::paper : Scaling::best;
-            codec.encode(
-                    x.data(), anchors[list_no].data(), random.below(30) ? usual : Scaling::held,
-                    code.data());
+            const Scaling scaling = some_paper && random.coin() ? Scaling::paper : Scaling::best;
+            codec.encode(x.data(), anchors[list_no].data(), scaling, code.data());
             lists[list_no].append(int64_t(vectors.size()), code.data());
             vectors.push_back(x);
-        }
-    }
-
-    // Gives some entries the codes that they would have brought from an earlier list.
-    void migrate(size_t list_no) {
-        const CodeLayout& layout = codec.layout;
-        const SharedAnchor old(anchors[random.below(list_no)].data(), kScalarKernel, padded_d);
-        std::vector<uint8_t> code(layout.code_size), own(layout.of_signs().code_size), guest = own;
-        CodeList& list = lists[list_no];
-        for (size_t i = 0; i < list.size(); i += 1 + random.below(4)) {
-            const float* x = exact(list.id(i));
-            codec.encode(x, old.point(), Scaling::best, code.data());
-            layout.get_signs(code.data(), own.data());
-            codec.encode_signs(x, anchors[list_no].data(), guest.data());
-            layout.set_signs(code.data(), guest.data());
-            list.set(i, list.id(i), code.data());
-            list.set_origin(i, {&old, own.data()});
-        }
-    }
-
-    void spill() {
-        hosts = kLists;
-        const auto pool = std::make_shared<PagePool>(codec.layout.of_signs());
-        std::vector<uint8_t> code(pool->layout.code_size);
-        for (size_t host = 0; host < kLists; host++) {
-            guest_lists.emplace_back(pool);
-            for (size_t home = 0; home < kLists; home++) {
-                for (size_t i = 0; home != host && i < lists[home].size();
-                     i += 1 + random.below(9)) {
-                    codec.encode_signs(exact(lists[home].id(i)), anchors[host].data(), code.data());
-                    guest_lists[host].append(Place::at(home, i).packed(), code.data());
-                }
-            }
         }
     }
 
@@ -161,10 +164,7 @@ struct Problem : Corpus {
             Page(codec.layout, pages + page_no * kPageRows * codec.layout.code_size, rows)
                     .copy_from(list.page(page_no), rows);
         }
-        std::unique_ptr<Migrants> migrants;
-        list.swap_migrants(migrants);
         list.borrow(n, pages, ids, 8, file);
-        list.swap_migrants(migrants);
     }
 
     const CodeList& open(size_t list_no) override {
@@ -173,17 +173,11 @@ struct Problem : Corpus {
     const CodeList* peek(size_t list_no) const override {
         return &lists[list_no];
     }
-    const CodeList* guests(size_t list_no) const override {
-        return hosts > 0 ? &guest_lists[list_no] : nullptr;
-    }
     Anchor anchor(size_t list_no) const override {
         return Anchor::at(anchors[list_no].data(), kScalarKernel, padded_d);
     }
     bool admits(int64_t id) const override {
         return !filtered || id % 3 != 0;
-    }
-    const float* exact(int64_t id) const override {
-        return vectors[size_t(id)].data();
     }
 
     std::vector<Answer> scan(
@@ -191,67 +185,102 @@ struct Problem : Corpus {
         static const auto scan = std::make_unique<Scan>();
         std::vector<Results> results(n);
         std::vector<Ranking> rankings(n);
+        std::vector<float> costs;
+        while (costs.size() < nprobe) {
+            costs.push_back(float(codec.layout.d * (4 + costs.size())) / 4);
+        }
         for (size_t q = 0; q < n; q++) {
             results[q].reset(k);
-            rankings[q].assign(nprobe, &probes[(first + q) * nprobe], nullptr);
+            rankings[q].assign(nprobe, &probes[(first + q) * nprobe], costs.data());
         }
-        const ScanStats counted = scan->run(
-                {codec, kernel, settings}, *this, n, &queries[first * padded_d], rankings.data(),
-                StopRule(nprobe), results.data());
+        const ScanContext context = {codec, kernel, settings};
+        scan->begin(context, *this, n, &queries[first * padded_d], results.data());
+        const ScanStats counted = scan->run(rankings.data(), rule);
         if (stats) {
             *stats = counted;
         }
         return answers_of(results);
     }
 
-    std::vector<Answer> scan_chosen(
-            const Kernel& kernel, const std::set<int64_t>& packed, ScanStats& stats) {
-        static const auto scan = std::make_unique<ChosenScan>();
-        std::vector<Place> places;
-        for (const int64_t place : packed) {
-            places.push_back(Place::unpack(place));
-        }
-        std::vector<Results> results(nq);
+    std::vector<Answer> scan_slots(
+            const Kernel& kernel, size_t first, size_t n, const std::set<Slot>& slots) {
+        static const auto scan = std::make_unique<Scan>();
+        std::vector<Results> results(n);
         for (Results& each : results) {
             each.reset(k);
         }
-        stats += scan->run(
-                {codec, kernel, settings}, *this, places, nq, queries.data(), results.data());
+        const ScanContext context = {codec, kernel, settings};
+        scan->begin(context, *this, n, &queries[first * padded_d], results.data());
+        const ScanStats stats = scan->run({slots.begin(), slots.end()});
+        REQUIRE(stats.rescored == n * slots.size());
         return answers_of(results);
     }
 
-    std::set<int64_t> probed_places(size_t q) const {
-        std::set<int64_t> places;
-        for (size_t rank = 0; rank < nprobe; rank++) {
-            const int64_t list_no = probes[q * nprobe + rank];
-            for (size_t i = 0; list_no >= 0 && i < lists[list_no].size(); i++) {
-                places.insert(Place::at(list_no, i).packed());
-            }
-            for (size_t i = 0; list_no >= 0 && hosts > 0 && i < guest_lists[list_no].size(); i++) {
-                places.insert(guest_lists[list_no].id(i));
-            }
+    std::set<Slot> slots_in(size_t list_no) const {
+        std::set<Slot> slots = model ? model->slots_in(list_no) : std::set<Slot>();
+        for (size_t i = 0; !model && i < lists[list_no].size(); i++) {
+            slots.insert(Place::at(list_no, i).slot());
         }
-        return places;
+        return slots;
     }
 
-    // Scores the code at each packed place by itself, and sorts.
-    Answer brute_force(size_t q, const std::set<int64_t>& places) const {
+    std::set<Slot> probed_slots(size_t q) const {
+        std::set<Slot> slots;
+        for (size_t rank = 0; rank < nprobe; rank++) {
+            if (const int64_t list_no = probes[q * nprobe + rank]; list_no >= 0) {
+                slots.merge(slots_in(size_t(list_no)));
+            }
+        }
+        return slots;
+    }
+
+    int64_t id_of(Slot slot) const {
+        const auto [list_no, i] = Place::unpack(slot);
+        return model ? model->vectors.at(slot).id : lists[list_no].id(i);
+    }
+
+    // Against an anchor of bytes the query is rounded in another way than a scorer's. There the
+    // scorer only vouches for the cost that the row gets by itself.
+    float row_cost(size_t q, Slot slot, const ScanContext& context, CodeScorer& scorer) {
+        const Rows::Vector& vector = model->vectors.at(slot);
+        const float* query = &queries[q * padded_d];
+        if (vector.code.empty()) {
+            return context.exact_cost(query, vector.point.data());
+        }
+        const Anchor anchor = vector.anchor.view();
+        scorer.set_anchor(anchor);
+        const float cost = scorer.cost(vector.code.data());
+        if (anchor.point != nullptr) {
+            return cost;
+        }
+        const float alone = scan_slots(kScalarKernel, q, 1, {slot})[0].at(0).first;
+        const float reach = std::sqrt(kScalarKernel.dot(query, query, padded_d)) + anchor.norm +
+                            std::sqrt(anchor.offset2);
+        const float from_origin =
+                codec.layout.scalars(vector.code.data()).norm + std::sqrt(anchor.offset2);
+        const float usual_product = reach * from_origin / std::sqrt(float(codec.layout.d));
+        REQUIRE(std::abs(alone - cost) <= usual_product / 200);
+        return alone;
+    }
+
+    // Scores the code in each slot by itself, and sorts.
+    Answer brute_force(size_t q, const std::set<Slot>& slots) {
         const ScanContext context = {codec, kScalarKernel, settings};
-        CodeScorer scorer(context);
-        scorer.set_query(&raw_queries[q * codec.layout.d]);
-        std::vector<uint8_t> code(codec.layout.code_size);
+        CodeScorer scorer;
+        scorer.set_query(context, &raw_queries[q * codec.layout.d]);
+        auto code_cost =
+                [&, code = std::vector<uint8_t>(codec.layout.code_size)](Place place) mutable {
+                    lists[place.list_no].get(place.offset, code.data());
+                    scorer.set_anchor(anchor(place.list_no));
+                    return scorer.cost(code.data());
+                };
         Answer all;
-        for (const int64_t place : places) {
-            const auto [list_no, i] = Place::unpack(place);
-            const CodeList& list = lists[list_no];
-            const SharedAnchor* own = list.get_as_made(i, code.data());
-            scorer.set_anchor(own ? own->point() : anchors[list_no].data());
-            const float cost =
-                    list.scalars(i).held()
-                            ? context.exact_cost(&queries[q * padded_d], exact(list.id(i)))
-                            : context.flip(scorer.score(code.data()));
-            if (admits(list.id(i))) {
-                all.push_back({cost, list.id(i)});
+        for (const Slot slot : slots) {
+            if (admits(id_of(slot))) {
+                all.push_back(
+                        {model ? row_cost(q, slot, context, scorer)
+                               : code_cost(Place::unpack(slot)),
+                         id_of(slot)});
             }
         }
         std::sort(all.begin(), all.end());
@@ -260,13 +289,24 @@ struct Problem : Corpus {
     }
 };
 
+// Runs a check on the problems of some trials, in each form.
+template <class Check>
+void for_problems(int first, int end, Check check) {
+    for (const Form form : {Form::plain, Form::rows}) {
+        for (int trial = first; trial < end; trial++) {
+            INFO(std::string(form == Form::rows ? "rows" : "plain"), ", trial ", trial);
+            Problem problem(trial, form);
+            check(problem);
+        }
+    }
+}
+
 } // namespace
 
 TEST_CASE("every kernel scans to the scalar kernel's results, by the same steps") {
-    size_t codes = 0, rescored = 0;
-    for (int trial = 0; trial < 64; trial++) {
-        CAPTURE(trial);
-        Problem problem(trial);
+    size_t codes[2] = {}, rescored[2] = {};
+    for_problems(0, 64, [&](Problem& problem) {
+        problem.draw_rule();
         ScanStats expected_stats, stats;
         const auto expected = problem.scan(kScalarKernel, 0, problem.nq, &expected_stats);
         for (const Kernel* kernel : simd_kernels()) {
@@ -274,10 +314,12 @@ TEST_CASE("every kernel scans to the scalar kernel's results, by the same steps"
             REQUIRE(problem.scan(*kernel, 0, problem.nq, &stats) == expected);
             REQUIRE(stats.rescored == expected_stats.rescored);
         }
-        codes += expected_stats.codes;
-        rescored += expected_stats.rescored;
-    }
-    CHECK_MESSAGE(rescored < codes / 2, "the first pass must drop codes, or it goes untested");
+        codes[bool(problem.model)] += expected_stats.codes;
+        rescored[bool(problem.model)] += expected_stats.rescored;
+    });
+    // The first pass must drop codes, or it goes untested.
+    CHECK(rescored[0] < codes[0] / 2);
+    CHECK(rescored[1] < codes[1] / 2);
 }
 
 TEST_CASE("the least sum never rules out a code whose bound is within the limit") {
@@ -299,7 +341,7 @@ TEST_CASE("the least sum never rules out a code whose bound is within the limit"
     size_t by_metric[2] = {};
     for (int trial = 96; trial < 128; trial++) {
         CAPTURE(trial);
-        Problem problem(trial);
+        Problem problem(trial, Form::plain);
         problem.settings.cascade_margin = float(trial % 3);
         ruled_out = wrongly = 0;
         problem.scan(auditor, 0, problem.nq);
@@ -311,94 +353,46 @@ TEST_CASE("the least sum never rules out a code whose bound is within the limit"
 }
 
 TEST_CASE("a query gets the same results alone as in a batch") {
-    for (int trial = 64; trial < 96; trial++) {
-        CAPTURE(trial);
-        Problem problem(trial);
+    for_problems(64, 96, [](Problem& problem) {
+        problem.draw_rule();
         const auto batch = problem.scan(active_kernel(), 0, problem.nq);
         for (size_t q = 0; q < problem.nq; q++) {
             REQUIRE(problem.scan(active_kernel(), q, 1)[0] == batch[q]);
         }
-    }
+    });
 }
 
 TEST_CASE("a full scan, or a cascade with a wide margin, ranks as scoring each code does") {
-    for (int trial = 0; trial < 32; trial++) {
-        CAPTURE(trial);
-        Problem problem(trial);
+    for_problems(0, 32, [](Problem& problem) {
         std::vector<Answer> expected;
         for (size_t q = 0; q < problem.nq; q++) {
-            expected.push_back(problem.brute_force(q, problem.probed_places(q)));
+            expected.push_back(problem.brute_force(q, problem.probed_slots(q)));
         }
         problem.settings.cascade_margin = 12;
         REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
         problem.settings.cascade = false;
         REQUIRE(problem.scan(active_kernel(), 0, problem.nq) == expected);
-    }
+    });
 }
 
-TEST_CASE("a scan of chosen places ranks them as scoring each code does") {
-    ScanStats cascade, full;
-    for (int trial = 0; trial < 32; trial++) {
-        CAPTURE(trial);
-        Problem problem(trial);
-        std::set<int64_t> places;
-        const size_t gap = size_t(2) << trial % 7;
+TEST_CASE("a scan of chosen slots ranks them as scoring each code does") {
+    size_t trial = 0;
+    for_problems(0, 32, [&](Problem& problem) {
+        std::set<Slot> slots;
+        const size_t one_in = size_t(1) << trial++ % 7;
         for (size_t list_no = 0; list_no < Problem::kLists; list_no++) {
-            const CodeList& list = problem.lists[list_no];
-            for (size_t i = problem.random.below(gap); i < list.size();
-                 i += 1 + problem.random.below(gap)) {
-                if (problem.admits(list.id(i))) {
-                    places.insert(Place::at(list_no, i).packed());
+            for (const Slot slot : problem.slots_in(list_no)) {
+                if (problem.random.below(one_in) == 0 && problem.admits(problem.id_of(slot))) {
+                    slots.insert(slot);
                 }
             }
         }
         std::vector<Answer> expected;
         for (size_t q = 0; q < problem.nq; q++) {
-            expected.push_back(problem.brute_force(q, places));
+            expected.push_back(problem.brute_force(q, slots));
         }
-        problem.settings.cascade_margin = 12;
-        REQUIRE(problem.scan_chosen(active_kernel(), places, cascade) == expected);
-        problem.settings.cascade = false;
-        REQUIRE(problem.scan_chosen(active_kernel(), places, full) == expected);
-    }
-    CHECK(full.rescored == full.codes);
-    CHECK_MESSAGE(cascade.rescored < cascade.codes, "the first pass must drop codes");
-}
-
-TEST_CASE("a taper reaches a rank from that rank's effort on, and not before") {
-    constexpr size_t kRanks = 40;
-    Problem corpus(1);
-    Random random(2);
-    for (int trial = 0; trial < 60; trial++) {
-        // Negative costs are an inner product's. Some tie, and some floors lie above the nearest.
-        const float step = std::ldexp(1.0f, -random.between(0, 9));
-        std::vector<float> costs = {random.bell()};
-        while (costs.size() < kRanks) {
-            costs.push_back(costs.back() + step * float(random.below(4)));
-        }
-        Ranking ranking;
-        ranking.assign(
-                kRanks, std::vector<int64_t>(kRanks).data(), costs.data(),
-                costs[0] - 1 - random.bell());
-        auto ranks_reached = [&](float effort) {
-            const StopRule rule = StopRule::tapered(effort, kRanks);
-            StopRule::Progress progress;
-            size_t rank = 0;
-            while (rank < rule.nprobe && rule.rows(corpus, ranking, rank, {}, progress) > 0) {
-                rank++;
-            }
-            return rank;
-        };
-        for (size_t rank = 0; rank < kRanks; rank++) {
-            INFO("trial ", trial, ", rank ", rank);
-            const float effort = StopRule::effort_for(ranking, rank);
-            REQUIRE(ranks_reached(effort * 1.001f) > rank);
-            // An effort lies a hundredth of a list past an edge that only greater ones cross.
-            REQUIRE(
-                    bool(rank == 0 ||
-                         ranks_reached(effort * (1 - 0.011f / float(rank)) - 0.001f) <= rank));
-        }
-    }
+        REQUIRE(problem.scan_slots(active_kernel(), 0, problem.nq, slots) == expected);
+    });
 }
 
 TEST_CASE("far lists share a query's tables, unless they are long or hold the paper's codes") {
@@ -408,11 +402,11 @@ TEST_CASE("far lists share a query's tables, unless they are long or hold the pa
         built++;
         return kScalarKernel.tables(query, shrink, padded_d, out);
     };
-    Problem problem(12);
+    Problem problem(12, Form::plain);
     REQUIRE(problem.codec.inner_product);
     problem.settings = {};
     problem.k = 10;
-    problem.nprobe = Problem::kLists;
+    problem.nprobe = problem.rule.nprobe = Problem::kLists;
     problem.probes.clear();
     for (uint32_t list_no = 0; list_no < Problem::kLists; list_no++) {
         problem.probes.push_back(list_no);
@@ -433,18 +427,4 @@ TEST_CASE("far lists share a query's tables, unless they are long or hold the pa
     CHECK(tables_built() == 4);
     problem.settings.estimator = ESTIMATOR_PLAIN;
     CHECK(tables_built() == Problem::kLists);
-}
-
-TEST_CASE("at least k values do not exceed the cutoff, and not many more") {
-    Random random(1);
-    std::vector<float> scratch;
-    for (int trial = 0; trial < 200; trial++) {
-        const size_t n = 1 + random.below(2000), k = 1 + random.below(std::min<size_t>(n, 120));
-        const std::vector<float> values = random.bells(n);
-        const float cut = cutoff(values.data(), n, k, scratch);
-        const auto under = size_t(
-                std::count_if(values.begin(), values.end(), [&](float v) { return v <= cut; }));
-        REQUIRE(under >= k);
-        REQUIRE(under <= 2 * k + 2);
-    }
 }

@@ -46,6 +46,7 @@ void exercise(faiss::Index& index, Random& random);
 
 /// Each runs one case, and returns whether its input was accepted.
 bool reader_case(Random& random);
+bool upgrade_case(Random& random);
 bool factory_case(Random& random);
 
 } // namespace fuzz

@@ -3,6 +3,7 @@
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
+#include <map>
 
 #include <faiss_tq/index/warning.h>
 
@@ -52,9 +53,13 @@ void expect(bool holds, const std::string& promise) {
 } // namespace fuzz
 
 int main(int argc, char** argv) {
+    const std::map<std::string, bool (*)(fuzz::Random&)> cases = {
+            {"reader", fuzz::reader_case},
+            {"upgrade", fuzz::upgrade_case},
+            {"factory", fuzz::factory_case}};
     const std::string target = argc == 4 ? argv[1] : "";
-    if (target != "reader" && target != "factory") {
-        std::fprintf(stderr, "usage: fuzz reader|factory FIRST_SEED COUNT\n");
+    if (cases.count(target) == 0) {
+        std::fprintf(stderr, "usage: fuzz reader|upgrade|factory FIRST_SEED COUNT\n");
         return 2;
     }
     std::signal(SIGABRT, fuzz::report);
@@ -67,7 +72,7 @@ int main(int argc, char** argv) {
         fuzz::description = "FAILED: fuzz " + target + " " + std::to_string(seed) + " 1\n";
         fuzz::Random random(seed);
         alarm(fuzz::kHangSeconds);
-        accepted += target == "reader" ? fuzz::reader_case(random) : fuzz::factory_case(random);
+        accepted += cases.at(target)(random);
     }
     fuzz::description = "FAILED after the last case\n";
     std::printf("%s: %zu cases, %zu accepted and exercised\n", target.c_str(), count, accepted);

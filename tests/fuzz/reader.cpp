@@ -2,6 +2,8 @@
 #include <algorithm>
 #include <cstdio>
 #include <cstring>
+#include <fstream>
+#include <iterator>
 #include <memory>
 #include <set>
 
@@ -10,8 +12,8 @@
 #include <faiss_tq/index/io.h>
 #include <faiss_tq/index/io/SectionReader.h>
 #include <faiss_tq/index/io/SectionWriter.h>
-#include <faiss_tq/index/io/adaptation.h>
 #include <faiss_tq/index/io/crc32c.h>
+#include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/index/tree.h>
 
 #include "fuzz.h"
@@ -34,11 +36,9 @@ struct File {
     Sections sections;
 };
 
-File take_apart(const faiss::Index& index) {
-    faiss::VectorIOWriter writer;
-    faiss_tq::write_index(&index, &writer);
+File take_apart(const Bytes& bytes) {
     faiss::VectorIOReader reader;
-    reader.data = writer.data;
+    reader.data = bytes;
     reader.rp = io::kTagBytes;
     io::Source source(reader);
     io::SectionReader in(source);
@@ -47,6 +47,12 @@ File take_apart(const faiss::Index& index) {
         sections.push_back({std::string(tag), in.bytes()});
     }
     return {in.version(), sections};
+}
+
+File take_apart(const faiss::Index& index) {
+    faiss::VectorIOWriter writer;
+    faiss_tq::write_index(&index, &writer);
+    return take_apart(writer.data);
 }
 
 Bytes seal(const File& file) {
@@ -59,11 +65,25 @@ Bytes seal(const File& file) {
     return writer.data;
 }
 
+// Whether some row is relative to another anchor than that of its home.
+bool has_moved_rows(const faiss_tq::IndexIVFTQ& index) {
+    const faiss_tq::RowStore& store = *faiss_tq::Partition::of(index).rows();
+    for (size_t list_no = 0; list_no < store.lists().size(); list_no++) {
+        for (const faiss_tq::Slot slot : store.slots_in(list_no, true)) {
+            const uint32_t anchor = store.layout.anchor(store.row(slot));
+            if (anchor != faiss_tq::kNone && anchor != store.lists()[list_no].summary.anchor) {
+                return true;
+            }
+        }
+    }
+    return false;
+}
+
 // Arrivals that drift away make upkeep split lists and move their anchors.
-void add_until_migrants(faiss_tq::IndexIVFTQ& index, Random& random) {
+void add_until_rows_move(faiss_tq::IndexIVFTQ& index, Random& random) {
     constexpr size_t n = 256;
-    for (int round = 1; !io::has_migrants(faiss_tq::Partition::of(index)); round++) {
-        expect(round <= 10, "upkeep makes migrants");
+    for (int round = 1; !has_moved_rows(index); round++) {
+        expect(round <= 10, "upkeep moves rows");
         std::vector<float> x = random.vectors(n, index.d);
         for (size_t i = 0; i < x.size(); i += size_t(index.d)) {
             x[i] += float(round) / 4;
@@ -73,7 +93,7 @@ void add_until_migrants(faiss_tq::IndexIVFTQ& index, Random& random) {
 }
 
 std::vector<File> make_corpus() {
-    enum Extra { kMigrants = 1, kTarget = 2, kQueries = 4, kPositions = 8 };
+    enum Extra { kMoved = 1, kTarget = 2, kQueries = 4, kPositions = 8 };
     constexpr auto kNoMap = faiss::DirectMap::NoMap;
     struct Recipe {
         const char* description;
@@ -90,15 +110,15 @@ std::vector<File> make_corpus() {
             {"IVF4,TQ4s", 12, 0},
             {"IVF4,TQ4s", 12, 200, faiss::DirectMap::Array},
             {"IVF2,TQ3", 35, 600, faiss::DirectMap::Hashtable, faiss::METRIC_INNER_PRODUCT},
-            {"IVF4_HNSW4,TQ2s", 12, 200},
+            {"IVF4_HNSW4,TQ2s", 12, 200, kNoMap, faiss::METRIC_L2, kPositions},
             {"IVF4,TQ4s_adaptive", 12, 0},
             {"IVF4,TQ4s_adaptive", 12, 100, faiss::DirectMap::Hashtable},
             {"IVF4,TQ2_adaptive", 12, 700, faiss::DirectMap::NoMap, faiss::METRIC_INNER_PRODUCT},
             {"IVF4,TQ4s_spill3", 12, 200, faiss::DirectMap::Hashtable},
             {"IVF4,TQ2_spill2_adaptive", 12, 500},
-            {"IVF4,TQ3_adaptive", 12, 100, kNoMap, faiss::METRIC_L2, kMigrants},
+            {"IVF4,TQ3_adaptive", 12, 100, kNoMap, faiss::METRIC_L2, kMoved},
             {"IVF4,TQ4s_spill2_adaptive", 12, 100, faiss::DirectMap::Hashtable,
-             faiss::METRIC_INNER_PRODUCT, kMigrants | kTarget | kQueries},
+             faiss::METRIC_INNER_PRODUCT, kMoved | kTarget | kQueries},
             {"IVF8,TQ4s", 12, 100, kNoMap, faiss::METRIC_L2, kTarget},
             {"IVF8,TQ2_spill2", 12, 200, kNoMap, faiss::METRIC_L2, kTarget | kQueries | kPositions},
             {"IVFauto,TQ4s", 12, 0, kNoMap, faiss::METRIC_L2, kQueries},
@@ -113,8 +133,9 @@ std::vector<File> make_corpus() {
         auto* ivf = const_cast<faiss_tq::IndexIVFTQ*>(
                 dynamic_cast<const faiss_tq::IndexIVFTQ*>(faiss_tq::leaves(index.get())[0]));
         const std::vector<float> x = random.vectors(n, d);
-        // Untrained, an adaptive index holds so few vectors exactly, and none of them migrates.
-        if ((!index->is_trained || extras & kMigrants) && n > 0) {
+        // Untrained, an adaptive index holds so few vectors exactly, and none of them has a code to
+        // move.
+        if ((!index->is_trained || extras & kMoved) && n > 0) {
             index->train(faiss::idx_t(n), x.data());
         }
         if (ivf != nullptr) {
@@ -132,8 +153,8 @@ std::vector<File> make_corpus() {
         } else if (n > 0) {
             index->add(faiss::idx_t(n), x.data());
         }
-        if (extras & kMigrants) {
-            add_until_migrants(*ivf, random);
+        if (extras & kMoved) {
+            add_until_rows_move(*ivf, random);
         }
         if (extras & kQueries) {
             ivf->calibrate(20, random.vectors(20, d).data());
@@ -152,6 +173,17 @@ std::vector<File> make_corpus() {
         versions.insert(file.version);
     }
     expect(versions.size() == io::kFormatVersion, "the corpus has every version of the format");
+    return corpus;
+}
+
+// Spilled and adaptive indexes as earlier releases wrote them, in pages.
+std::vector<File> read_fixtures() {
+    std::vector<File> corpus;
+    for (const std::string name : {"v1/adaptive", "v2/auto", "v2/migrants", "v2/spilled"}) {
+        std::ifstream file(FIXTURES "/" + name + ".index", std::ios::binary);
+        expect(file.good(), "there is a fixture " + name);
+        corpus.push_back(take_apart(Bytes(std::istreambuf_iterator<char>(file), {})));
+    }
     return corpus;
 }
 
@@ -227,10 +259,7 @@ std::unique_ptr<faiss::Index> load(const Bytes& bytes, bool from_file, int flags
     }
 }
 
-} // namespace
-
-bool reader_case(Random& random) {
-    static const std::vector<File> corpus = make_corpus();
+bool damage_case(const std::vector<File>& corpus, Random& random) {
     File file = random.pick(corpus);
 
     if (random.one_in(8)) {
@@ -259,6 +288,18 @@ bool reader_case(Random& random) {
         exercise(*index, random);
     }
     return index != nullptr;
+}
+
+} // namespace
+
+bool reader_case(Random& random) {
+    static const std::vector<File> corpus = make_corpus();
+    return damage_case(corpus, random);
+}
+
+bool upgrade_case(Random& random) {
+    static const std::vector<File> corpus = read_fixtures();
+    return damage_case(corpus, random);
 }
 
 } // namespace fuzz
