@@ -9,7 +9,6 @@ namespace faiss_tq {
 namespace {
 
 constexpr float kTaperShare = 16;
-constexpr size_t kNearRanks = 4;
 // The distance of near-copies is lost in the codes' error, so it counts as at least this share of
 // the nearest centroid's.
 constexpr float kLeastDistance = 1.0f / 16;

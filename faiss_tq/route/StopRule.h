@@ -30,6 +30,9 @@ struct Findings {
  * order is free, so that a batch can go list by list.
  */
 struct StopRule {
+    /// The lists of the early rounds.
+    static constexpr size_t kNearRanks = 4;
+
     explicit StopRule(size_t lists) : nprobe(lists) {}
 
     size_t nprobe;

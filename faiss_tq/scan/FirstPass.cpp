@@ -46,7 +46,10 @@ void FirstPass::run(const Visit* visits, size_t n) {
     plan_reads(visits, n);
     for (size_t first = 0, end = 0; first < n; first = end) {
         const uint32_t list_no = visits[first].list_no;
-        while (end < std::min(n, first + kQueryGroup) && visits[end].list_no == list_no) {
+        // A caller may name a list twice for one query, whose visits cannot then go side by side.
+        end = first + 1;
+        while (end < std::min(n, first + kQueryGroup) && visits[end].list_no == list_no &&
+               visits[end].query != visits[end - 1].query) {
             end++;
         }
         if (end < n && visits[end].list_no != list_no && store == nullptr) {
@@ -146,7 +149,7 @@ void FirstPass::scan_postings(const Visit* visits, size_t n) {
         for (size_t i = 0; i < n; i++) {
             Query& query = *visits[i].query;
             if (page_no % kRunPages == 0) {
-                if (query.survivors.size >= kCrowd) {
+                if (wanted[i] > 0 && query.survivors.size >= kCrowd) {
                     second_.run(query, true, i);
                 }
                 scans[i] = state_.frames.for_first_pass(query, anchor, i)

@@ -8,6 +8,12 @@
 
 namespace faiss_tq {
 
+namespace {
+
+constexpr size_t kShortListHomes = 512;
+
+} // namespace
+
 void Scan::begin(
         const ScanContext& context,
         Corpus& corpus,
@@ -39,15 +45,71 @@ void Scan::begin(
 }
 
 ScanStats Scan::run(Ranking* rankings, const StopRule& rule) {
-    for (bool goes_on = true; goes_on;) {
+    // The early rounds of short lists share little, and are best run while a query is in the cache.
+    const RowStore* store = state_.corpus->rows;
+    const bool starts_alone =
+            n_ > 1 && store && store->ids().end() < kShortListHomes * store->lists().size();
+    order_.resize(n_);
+    std::iota(order_.begin(), order_.end(), 0);
+    if (starts_alone) {
+        auto nearest = [&](uint32_t i) {
+            return rankings[i].reaches(0) ? rankings[i][0].list_no : 0;
+        };
+        std::sort(order_.begin(), order_.end(), [&](uint32_t a, uint32_t b) {
+            return nearest(a) < nearest(b);
+        });
+    }
+    bool first_turn = true;
+    for (bool goes_on = true; goes_on; first_turn = false) {
         goes_on = false;
         round_.clear();
-        for (size_t i = 0; i < n_; i++) {
-            goes_on |= plan_round(queries_[i], rankings[i], rule);
+        for (size_t at = 0; at < n_; at++) {
+            const uint32_t i = order_[at];
+            fetch_queries_after(at);
+            const size_t first = round_.size();
+            bool planned = plan_round(queries_[i], rankings[i], rule);
+            for (int early = 0; planned && starts_alone && first_turn && early < 2; early++) {
+                if (queries_[i].progress.rank > StopRule::kNearRanks) {
+                    break;
+                }
+                scan_round(first);
+                planned = plan_round(queries_[i], rankings[i], rule);
+            }
+            goes_on |= planned;
         }
-        scan_round();
+        scan_round(0);
     }
     return finish();
+}
+
+// A batch outgrows the cache. What a query points to is fetched a turn after the query itself.
+void Scan::fetch_queries_after(size_t at) const {
+    constexpr size_t kMostSlots = 64;
+    if (at + 3 < n_) {
+        prefetch(&queries_[order_[at + 3]], sizeof(Query));
+    }
+    if (at + 2 < n_) {
+        const Query& query = queries_[order_[at + 2]];
+        prefetch(query.survivors.bounds.data(), query.survivors.size * sizeof(float));
+        prefetch(query.survivors.entries.data(), query.survivors.size * sizeof(uint64_t));
+        __builtin_prefetch(query.results);
+    }
+    if (at + 1 < n_ && state_.corpus->rows != nullptr) {
+        const Query& query = queries_[order_[at + 1]];
+        const size_t padded_d = state_.context->codec.layout.padded_d;
+        for (size_t i = 0; i < std::min(query.survivors.size, kMostSlots); i++) {
+            __builtin_prefetch(reinterpret_cast<const void*>(query.survivors.entries[i]));
+        }
+        if (!query.has_frame) {
+            prefetch(query.rotated, padded_d * sizeof(float));
+        } else if (query.survivors.size > 0) {
+            prefetch(query.frame.integers(), padded_d * sizeof(int16_t));
+            prefetch(
+                    query.results->hits().data(),
+                    std::min<size_t>(query.results->hits().size(), 16) * sizeof(Hit));
+            query.scored.prefetch();
+        }
+    }
 }
 
 // The survivors of the round before are scored first. Returns whether there is another round.
@@ -113,30 +175,29 @@ uint32_t Scan::spend_codes(uint32_t list_no, const StopRule& rule, StopRule::Pro
     return uint32_t(rows);
 }
 
-void Scan::scan_round() {
+// Takes the visits from `first` on out of the round.
+void Scan::scan_round(size_t first) {
+    const auto begin = round_.begin() + std::ptrdiff_t(first), end = round_.end();
     size_t lists = 0;
-    for (const Visit& visit : round_) {
+    std::for_each(begin, end, [&](const Visit& visit) {
         lists = std::max<size_t>(lists, visit.list_no + 1);
         if (state_.corpus->rows != nullptr) {
             __builtin_prefetch(state_.corpus->rows->lists()[visit.list_no].pages().data());
         }
-    }
-    if (16 * round_.size() < lists) {
-        std::sort(round_.begin(), round_.end(), [](const Visit& a, const Visit& b) {
-            return a.list_no < b.list_no;
+    });
+    visits_.assign(begin, end);
+    if (16 * visits_.size() < lists) {
+        std::sort(visits_.begin(), visits_.end(), [](const Visit& a, const Visit& b) {
+            return a.list_no < b.list_no || (a.list_no == b.list_no && a.query < b.query);
         });
-        visits_.swap(round_);
     } else {
         starts_.assign(lists + 1, 0);
-        for (const Visit& visit : round_) {
-            starts_[visit.list_no + 1]++;
-        }
+        std::for_each(begin, end, [&](const Visit& visit) { starts_[visit.list_no + 1]++; });
         std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-        visits_.resize(round_.size());
-        for (const Visit& visit : round_) {
-            visits_[starts_[visit.list_no]++] = visit;
-        }
+        std::for_each(
+                begin, end, [&](const Visit& visit) { visits_[starts_[visit.list_no]++] = visit; });
     }
+    round_.resize(first);
     first_.run(visits_.data(), visits_.size());
 }
 

@@ -50,7 +50,8 @@ class Scan {
     Findings findings_of(const Query& query, const Ranking& ranking) const;
     bool plan_round(Query& query, Ranking& ranking, const StopRule& rule);
     uint32_t spend_codes(uint32_t list_no, const StopRule& rule, StopRule::Progress& progress);
-    void scan_round();
+    void fetch_queries_after(size_t at) const;
+    void scan_round(size_t first);
     ScanStats finish();
 
     ScanState state_;
@@ -59,7 +60,7 @@ class Scan {
     size_t n_ = 0;
     std::vector<Query> queries_;
     std::vector<Visit> round_, visits_; ///< by query, and by list
-    std::vector<uint32_t> starts_;
+    std::vector<uint32_t> order_, starts_;
 };
 
 } // namespace faiss_tq

@@ -1,8 +1,10 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <vector>
 
+#include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/store/Place.h>
 
 namespace faiss_tq {
@@ -13,6 +15,10 @@ class SlotSet {
     void clear() {
         cells_.assign(kFewestCells, kNone);
         size_ = 0;
+    }
+
+    void prefetch() const {
+        faiss_tq::prefetch(cells_.data(), std::min(cells_.size(), kFewestCells) * sizeof(uint32_t));
     }
 
     /// Returns whether it is new.

@@ -123,6 +123,11 @@ size_t RowStore::position_of(size_t slot, size_t list_no) const {
     report_damage("a row has no posting");
 }
 
+void RowStore::prefetch(size_t slot) const {
+    faiss_tq::prefetch(row(slot), layout.size);
+    __builtin_prefetch(parts_.lists_of[slot]);
+}
+
 const float* RowStore::held_copy(size_t slot) const {
     const auto copy = held().find(uint32_t(slot));
     return copy == held().end() ? nullptr : copy->second.point.data();

@@ -143,6 +143,8 @@ class RowStore {
     size_t position_of(size_t slot, size_t list_no) const;
     /// Null if the row has a code.
     const float* held_copy(size_t slot) const;
+    /// Fetches what `read` and `list_of` need.
+    void prefetch(size_t slot) const;
     /// The rotated vector: its exact copy, or else its decoded code.
     void read(size_t slot, float* rotated) const;
     /// The squared residual of its rotated vector from the anchor of its home.

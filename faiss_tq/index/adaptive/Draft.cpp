@@ -6,6 +6,7 @@
 #include <utility>
 
 #include <faiss_tq/codec/Float4.h>
+#include <faiss_tq/index/adaptive/seeds.h>
 #include <faiss_tq/index/ivf/opening.h>
 #include <faiss_tq/kernels/dispatch.h>
 
@@ -27,10 +28,11 @@ Draft::Draft(
     for (const ListState& state : states) {
         lists.push_back({state, {}});
     }
-    if (plan.new_lists > 0 || !plan.fits.empty()) {
+    if (plan.new_lists + plan.seeds > 0 || !plan.fits.empty()) {
         anchors_.emplace(anchor_maker(partition, *before, true));
     }
     create_lists_for(misfits, plan.new_lists);
+    plant_seeds(plan.seeds);
     for (const size_t list_no : plan.drops) {
         lists[list_no].dropped = lists[list_no].reviewed = true;
     }
@@ -150,6 +152,17 @@ void Draft::create_lists_for(const std::vector<Slot>& misfits, size_t most) {
             lists[list_no].shift = std::numeric_limits<float>::infinity();
             fit(list_no, points, group, true);
         }
+    }
+}
+
+void Draft::plant_seeds(size_t most) {
+    for (const Seed& seed : find_seeds(partition, most, size_t(fair_share_))) {
+        ListState state;
+        state.inflow = fair_share_ / float(partition.stored());
+        const size_t list_no = add_list(state, codec_.origin());
+        fit(list_no, seed.points, seed.members, true);
+        lists[list_no].shift = 0; // the vectors that it disturbs are known
+        unsettled.insert(unsettled.end(), seed.around.begin(), seed.around.end());
     }
 }
 

@@ -34,6 +34,8 @@ struct Draft {
     const RowStore& store;
     const std::shared_ptr<const Centroids> before;
     std::vector<List> lists;
+    /// Vectors that choose their lists again, beside those of the reviewed lists.
+    std::vector<Slot> unsettled;
 
     const float* centroid(size_t list_no) const {
         return lists[list_no].centroid.empty() ? (*before)[list_no]
@@ -51,6 +53,7 @@ struct Draft {
     size_t add_list(const ListState& state, const float* centroid);
     void fit(size_t list_no, const Points& points, const Group& group, bool anchor_is_free);
     void create_lists_for(const std::vector<Slot>& misfits, size_t most);
+    void plant_seeds(size_t most);
     bool split(size_t list_no, const Points& points, size_t parts);
 
     const Codec& codec_;

@@ -65,7 +65,7 @@ int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) 
     double least = INFINITY;
     for (int postings = 1; postings <= std::max(kAutoSpill, present); postings++) {
         const double needed = lists_needed(met[size_t(std::min(postings, kAutoSpill) - 1)]);
-        for (const float per_root : {1.0f, 1.4f, 2.0f, 2.8f, 4.0f}) {
+        for (const float per_root : {1.0f, 1.4f, 2.0f, 2.8f, 4.0f, 5.6f}) {
             const auto lists = double(lists_at(per_root, vectors));
             const double visited =
                     1 + kVisited * (needed - 1) * std::pow(lists / double(nlist), kGrowth);

@@ -29,6 +29,10 @@ class Planner {
         plan_.new_lists = std::min(census_.waiting / each, census_.target);
         drop_small_lists();
         fit_changed_lists();
+        if (total_ >= float(policy_.smallest_share * live_)) {
+            const float affordable = float(census_.changes) / plan_.fair_share + 1;
+            plan_.seeds = size_t(std::min(lacking(policy_.few), affordable));
+        }
         plan_.follows = true;
         return plan_;
     }
@@ -52,6 +56,11 @@ class Planner {
 
     bool crowded() const {
         return float(live_) > policy_.crowded * float(census_.target);
+    }
+
+    // How many lists short it is of a multiple of those aimed at.
+    float lacking(float times) const {
+        return crowded() ? 0 : std::max(times * float(census_.target) - float(live_ - idle_), 0.0f);
     }
 
     // The lists that are still free and have a need above 0, the neediest first.
@@ -98,11 +107,11 @@ class Planner {
     }
 
     size_t parts_for(const ListCounts& list) const {
-        const bool few = float(live_ - idle_) < policy_.few * float(census_.target) && !crowded();
+        const bool scarce = lacking(policy_.scarce) > 0;
         const float shares = float(list.size) / plan_.fair_share;
-        const bool splits = outlook(list) >= (few ? policy_.overgrown_if_few : policy_.overgrown) &&
-                            shares >= policy_.earliest_split &&
-                            list.size >= 2 * policy_.smallest_share;
+        const bool splits =
+                outlook(list) >= (scarce ? policy_.overgrown_if_scarce : policy_.overgrown) &&
+                shares >= policy_.earliest_split && list.size >= 2 * policy_.smallest_share;
         return splits ? std::max<size_t>(size_t(std::lround(shares)), 2) : 1;
     }
 

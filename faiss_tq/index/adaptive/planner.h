@@ -22,8 +22,9 @@ struct Policy {
     float few = 1.15f;
     /// The outlook at which a list splits, into halves that are about as long as the rest.
     float overgrown = 3.2f;
-    /// The same while there are too few lists, so that they catch up.
-    float overgrown_if_few = 2.0f;
+    /// The same while the lists are under `scarce` times those aimed at, so that they catch up.
+    /// Seeds make up what splits do not.
+    float overgrown_if_scarce = 2.0f, scarce = 1.15f;
     /// The least size to split at, in fair shares. Under drift a few lists take all arrivals, and
     /// they split this early to keep their anchors close to them.
     float earliest_split = 0.6f;
@@ -55,6 +56,17 @@ struct Policy {
     /// What a new anchor must take off a list's squared residuals. All of the list's postings
     /// are then made again, and the old anchor stays for its rows.
     float anchor_gain = 0.05f;
+
+    /// For an IVFauto, which is searched by a recall target. A fixed nprobe needs even lists, but a
+    /// stop rule does better with whole topics, so most new lists come from seeds.
+    static Policy for_auto() {
+        Policy policy;
+        policy.overgrown = 6;
+        policy.scarce = 0.5f;
+        policy.stale = 0.6f;
+        policy.untidy = 0.2f;
+        return policy;
+    }
 };
 
 struct ListCounts {
@@ -81,6 +93,7 @@ struct Plan {
 
     float fair_share = 0;
     size_t new_lists = 0; ///< the most to make for the held vectors
+    size_t seeds = 0;     ///< the most to make among the other lists
     bool follows = false; ///< the other centroids move towards their arrivals
     std::vector<size_t> drops;
     std::vector<Fit> fits;

@@ -66,6 +66,7 @@ std::vector<uint32_t> vectors_to_place(const Draft& draft, const std::vector<Slo
             take(draft.store.slots_in(list_no, !rewritten));
         }
     }
+    take(draft.unsettled);
     take(held);
     return slots;
 }
@@ -89,7 +90,7 @@ class Reassigner {
     void place(size_t first, size_t count) {
         Points points(codec_, count);
         for (size_t i = 0; i < count; i++) {
-            prefetch(store_.row(moves_.slots[first + i]), store_.layout.size);
+            store_.prefetch(moves_.slots[first + i]);
         }
         for (size_t i = 0; i < count; i++) {
             store_.read(moves_.slots[first + i], points[i]);

@@ -170,9 +170,11 @@ int reconsider_shape(
 }
 
 void run_upkeep(Partition& partition, size_t changes) {
-    const Policy policy;
     Tally tally = partition.tally();
-    tally.changes -= changes;
+    const Policy policy = tally.chooses_nlist ? Policy::for_auto() : Policy();
+    // A huge removal is owed no more steps than it takes to read what is left.
+    tally.changes =
+            std::min(tally.changes - changes, partition.stored() + partition.index.nlist * 64);
     std::vector<ListState> states =
             with_arrivals_counted(partition.states(), size_t(partition.index.ntotal));
     const int spill = reconsider_shape(partition, changes, tally, states);
