@@ -41,7 +41,7 @@ void CommonMean::observe(size_t n, size_t d, const float* x) {
         warned_ = true;
         guard.unlock();
         warn("the vectors share a mean that makes up " + std::to_string(int(100 * share)) +
-             "% of their squared length. A flat TQ index does not centroid them, so that costs it "
+             "% of their squared length. A flat TQ index does not centre them, so that costs it "
              "a "
              "bit a coordinate or more, and recall with it. Put IVF1, before TQ in the factory "
              "string, and train: that takes the mean out.");

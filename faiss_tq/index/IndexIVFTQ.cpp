@@ -112,17 +112,14 @@ void IndexIVFTQ::make_direct_map(bool enable) {
 
 void IndexIVFTQ::set_direct_map_type(faiss::DirectMap::Type type) {
     const IndexLock::Writing writing(partition_->lock);
-    // Rows have their own map, so FAISS's is empty after each change to them.
-    const bool is_filled =
-            direct_map.no() || !direct_map.array.empty() || !direct_map.hashtable.empty();
-    if (type == direct_map.type && (is_filled || !partition_->rows())) {
+    if (type == direct_map.type && !partition_->direct_map_is_emptied()) {
         return;
     }
     if (invlists == nullptr) {
         throw FaissException("the index has no inverted lists");
     }
     Replacement replacement;
-    replacement.direct_map.emplace().set_type(type, invlists, size_t(ntotal));
+    replacement.direct_map = partition_->direct_map_for(type);
     partition_->commit(std::move(replacement));
 }
 
@@ -134,8 +131,8 @@ void IndexIVFTQ::replace_invlists(faiss::InvertedLists* lists, bool own) {
     }
     if (lists != invlists && partition_->spill() > 1) {
         throw FaissException(
-                "other inverted lists have no room for guests; set spill to 1 before replacing "
-                "them");
+                "other inverted lists have no room for further postings; set spill to 1 before "
+                "replacing them");
     }
     Replacement replacement;
     replacement.invlists = {lists, own};

@@ -235,6 +235,18 @@ std::vector<const faiss::Index*> leaves(const faiss::Index* root) {
     return found;
 }
 
+void for_each_node(
+        const faiss::Index* root, const std::function<void(faiss::Index&, bool is_leaf)>& visit) {
+    if (root == nullptr) {
+        return;
+    }
+    const std::vector<ChildSlot> slots = child_slots(root);
+    for (const ChildSlot& slot : slots) {
+        for_each_node(slot.get(), visit);
+    }
+    visit(const_cast<faiss::Index&>(*root), slots.empty());
+}
+
 void exchange_leaves(std::unique_ptr<faiss::Index>& root, const Exchange& exchange) {
     if (auto replacement = exchange_below(root.get(), exchange)) {
         root = std::move(replacement);

@@ -24,6 +24,10 @@ bool contains_tq(const faiss::Index* root);
 
 std::vector<const faiss::Index*> leaves(const faiss::Index* root);
 
+/// Visits each node, after those that it wraps.
+void for_each_node(
+        const faiss::Index* root, const std::function<void(faiss::Index&, bool is_leaf)>& visit);
+
 /// Offers each leaf of an owned tree to `exchange`, which returns its replacement, or null to keep
 /// it. A replaced leaf is deleted. If `exchange` throws, the tree is still whole and owned.
 void exchange_leaves(

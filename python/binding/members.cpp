@@ -99,6 +99,23 @@ void set_direct_map_type(faiss::Index* index, int type) {
     dynamic_cast<IndexIVFTQ&>(*index).set_direct_map_type(faiss::DirectMap::Type(type));
 }
 
+void fill_direct_map(faiss::Index* index) {
+    auto& ivf = dynamic_cast<IndexIVFTQ&>(*index);
+    const Partition& partition = Partition::of(ivf);
+    if (const IndexLock::Reading reading(partition.lock); !partition.direct_map_is_emptied()) {
+        return;
+    }
+    ivf.set_direct_map_type(ivf.direct_map.type);
+}
+
+int64_t place_of(const faiss::Index* index, int64_t id) {
+    const auto& ivf = dynamic_cast<const IndexIVFTQ&>(*index);
+    const Partition& partition = Partition::of(ivf);
+    const IndexLock::Reading reading(partition.lock);
+    return partition.direct_map_is_emptied() ? partition.place_of(partition.slot_of(id)).packed()
+                                             : ivf.direct_map.get(id);
+}
+
 void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own) {
     dynamic_cast<IndexIVFTQ&>(*index).replace_invlists(lists, own);
 }

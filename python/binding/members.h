@@ -43,6 +43,10 @@ size_t base_nlist(const faiss::Index* index);
 bool chooses_spill(const faiss::Index* index);
 void calibrate(faiss::Index* index, int64_t n, const float* queries);
 void set_direct_map_type(faiss::Index* index, int type);
+/// Fills FAISS's direct map again, if a change has emptied it.
+void fill_direct_map(faiss::Index* index);
+/// What that map has for an id, or would have if it were filled.
+int64_t place_of(const faiss::Index* index, int64_t id);
 void replace_invlists(faiss::Index* index, faiss::InvertedLists* lists, bool own);
 void search_and_return_codes(
         const faiss::Index* index,

@@ -9,6 +9,7 @@
 #include <faiss_tq/index/factory.h>
 #include <faiss_tq/index/io.h>
 #include <faiss_tq/index/remove_ids.h>
+#include <faiss_tq/index/take_back.h>
 #include <faiss_tq/index/warning.h>
 
 #include "calls.h"
@@ -83,6 +84,8 @@ void write_index(const faiss::Index*, const char*, int);
 void write_index(const faiss::Index*, faiss::IOWriter*, int);
 faiss::Index* clone_index(const faiss::Index*);
 size_t remove_ids(faiss::Index*, const faiss::IDSelector&);
+bool can_take_back(const faiss::Index*);
+void take_back(faiss::Index*, int64_t);
 int verify(const char*);
 bool is_tq(const faiss::Index*);
 bool contains_tq(const faiss::Index*);

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from faiss_tq import _native
 from faiss_tq._dimension import check_dimension, checks_dimension
+from faiss_tq._direct_map import DirectMap
 from faiss_tq._settings import _ScanSettings, whole, with_settings
 from faiss_tq._sources import Source, fetcher
 
 _STOCK_NPROBE: Any = getattr_static(faiss.IndexIVF, "nprobe")
+_STOCK_DIRECT_MAP: Any = getattr_static(faiss.IndexIVF, "direct_map")
 
 
 def warn_of_nprobe(target: float) -> None:
@@ -234,6 +236,18 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
             self.__dict__["_told_of_nprobe"] = True
             warn_of_nprobe(self.recall_target)
         _STOCK_NPROBE.fset(self, lists)
+
+    @property
+    def direct_map(self) -> DirectMap:
+        """The map from ids to places, whose type `set_direct_map_type` chooses."""
+        view: DirectMap = _STOCK_DIRECT_MAP.fget(self)
+        view.__class__ = DirectMap
+        view._index = self
+        return view
+
+    @direct_map.setter
+    def direct_map(self, other: Any) -> None:
+        _STOCK_DIRECT_MAP.fset(self, other)
 
     def calibrate(self, queries: ArrayLike | None = None) -> None:
         """Measure what `recall_target` needs, from a sample of real queries.

@@ -10,6 +10,8 @@ import faiss.contrib.factory_tools
 from faiss_tq import _factory_tools, _functions, _native
 from faiss_tq._indexes import IndexIVFTQ, IndexTQ
 
+_ADDING_CALLS = {"add_c", "add_ex", "add_with_ids_c", "add_with_ids_ex", "add_sa_codes_c"}
+
 
 def register() -> None:
     """Replace the few functions and constructors of FAISS that must know our classes."""
@@ -32,8 +34,12 @@ def register() -> None:
         _link_on_construction(refinement)
     for wrapper in stock.Index, stock.IndexPreTransform, stock.IndexIDMap, stock.IndexIDMap2:
         _remove_through_refinements(wrapper)
-    for id_map in stock.IndexIDMap, stock.IndexIDMap2:
+    id_maps = stock.IndexIDMap, stock.IndexIDMap2
+    for id_map in id_maps:
         _merge_behind_the_last_position(id_map)
+    for wrapper in stock.Index, stock.IndexPreTransform, stock.IndexRefine, *id_maps:
+        for name in vars(wrapper).keys() & _ADDING_CALLS:
+            _take_back_on_failure(wrapper, name)
     _import_on_unpickling(stock.Index)
     _refuse_adaptive(stock.IndexShardsIVF, "add_shard")
     _refuse_adaptive(stock.IndexShardsIVF, "addIndex")
@@ -72,6 +78,24 @@ def _remove_through_refinements(cls: Any) -> None:
         return (_native.remove_ids if _native.contains_tq(self) else stock_remove)(self, sel)
 
     cls.remove_ids_c = remove_ids_c
+
+
+def _take_back_on_failure(cls: Any, name: str) -> None:
+    """Make a call that adds all or nothing, where a wrapper fills its parts one after another."""
+    stock_add = getattr(cls, name)
+
+    @functools.wraps(stock_add)
+    def add(self: Any, *args: Any) -> Any:
+        if isinstance(self, IndexIVFTQ | IndexTQ) or not _native.can_take_back(self):
+            return stock_add(self, *args)
+        count = self.ntotal
+        try:
+            return stock_add(self, *args)
+        except BaseException:
+            _native.take_back(self, count)
+            raise
+
+    setattr(cls, name, add)
 
 
 def _merge_behind_the_last_position(cls: Any) -> None:

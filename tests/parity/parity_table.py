@@ -30,7 +30,7 @@ def frozen_only(name):
     return {ADAPTIVE: f"{name} is not supported on an adaptive index"}
 
 
-OWN_LISTS_ONLY = {**frozen_only("replace_invlists"), SPILLED: "no room for guests"}
+OWN_LISTS_ONLY = {**frozen_only("replace_invlists"), SPILLED: "no room for further postings"}
 
 
 def operation(label, on=ALL, refuses=None, since=None, metrics=METRICS):

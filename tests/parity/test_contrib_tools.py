@@ -113,7 +113,7 @@ def test_lists_hand_out_row_major_codes(subject):
 @operation(
     "`ondisk.merge_ondisk`",
     on=IVF,
-    refuses={ADAPTIVE: "nlist|adaptive index", SPILLED: "no room for guests"},
+    refuses={ADAPTIVE: "nlist|adaptive index", SPILLED: "no room for further postings"},
 )
 def test_saved_shards_merge_into_lists_on_disk(subject, tmp_path):
     paths = [str(tmp_path / name) for name in ("a", "b", "merged")]

@@ -72,18 +72,12 @@ def test_a_late_selector_gives_the_same_results(subject):
 
 
 def first_codes(index, count):
-    """Masks the rows that each query's first codes lead to. A list's guests follow its own."""
+    """Masks the rows that each query's first codes lead to. A list is in order of arrival."""
     among, ways = np.zeros((len(XQ), NB), bool), found_from(index)
-    own = [np.array(list_ids(index, list_no), int) for list_no in range(index.nlist)]
-    rows = [np.r_[ids, np.setdiff1d(ROWS[way], ids)] for ids, way in zip(own, ways, strict=False)]
+    spilled = getattr(index, "spill", 1) > 1
+    rows = [ROWS[ways[i]] if spilled else list_ids(index, i) for i in range(index.nlist)]
     for i, lists in enumerate(probed(index, NLIST)):
-        left, unread = count, []
-        for list_no in lists:
-            among[i, rows[list_no][:left]] = True
-            unread = own[list_no][left:] if left else unread
-            left -= len(rows[list_no][:left])
-        # Guests do not stand in for a list that is visited, even in part.
-        among[i, unread] = False
+        among[i, np.concatenate([rows[list_no] for list_no in lists])[:count].astype(int)] = True
     return among
 
 

@@ -114,7 +114,7 @@ def test_the_ivflib_searches_probe_exactly_nprobe_lists(subject):
     among = members(index, index.quantizer.assign(XQ, 3))
     *result, stats = faiss.search_with_parameters(index, XQ, K, params, output_stats=True)
     subject.check_knn(result, among=among)
-    # FAISS adds up the sizes of the lists here, which leave guests out.
+    # FAISS adds up the sizes of the lists here, which count each vector only in its home.
     sizes = np.array([index.get_list_size(i) for i in range(index.nlist)])
     assert stats["ndis"] == sizes[index.quantizer.assign(XQ, 3)].sum()
     result = faiss.range_search_with_parameters(index, XQ, subject.radius(), params)

@@ -95,6 +95,9 @@ class RowReader {
         require(count_ < kNone - 1, "the lists are too long");
         latest_.resize(record.rows_left(sizeof(uint32_t)));
         record.array(latest_.data(), latest_.size());
+        for (const uint32_t slot : latest_) {
+            require(slot < count_, "the latest row of an id does not exist");
+        }
     }
 
     void read_held() {

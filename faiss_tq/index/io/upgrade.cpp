@@ -178,16 +178,7 @@ void Upgrade::finish() {
     for (size_t i = index.nlist; i < numbers.size(); i++) {
         store->release_anchor(numbers[i]);
     }
-    // Of an id's several entries, the direct map has the latest.
-    const auto& latest = index.direct_map.hashtable;
-    for (size_t list_no = 0, slot = 0; list_no < index.nlist; list_no++) {
-        for (size_t offset = 0; offset < partition_.list_size(list_no); offset++, slot++) {
-            const auto entry = latest.find(store->ids()[slot]);
-            if (entry != latest.end() && entry->second == Place::at(list_no, offset).packed()) {
-                store->prefer(slot);
-            }
-        }
-    }
+    prefer_latest(partition_, *store);
     Replacement upgraded;
     upgraded.tally.emplace(partition_.tally()).arrivals = store->held().size();
     upgraded.contents =

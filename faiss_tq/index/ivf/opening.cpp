@@ -99,6 +99,7 @@ Replacement as_rows(
         post_codes(partition, *store, spill, batch.vectors);
         store->replace({}, batch.vectors.posted, batch.ids.data());
     });
+    prefer_latest(partition, *store);
     Replacement opened;
     opened.contents = std::make_unique<TQInvertedLists>(partition.codec.layout, std::move(store));
     opened.spill = spill;
@@ -150,6 +151,21 @@ AnchorMaker anchor_maker(const Partition& partition, const Centroids& current, b
 
 std::vector<OwnedAnchor> anchors_of_codes(const Partition& partition) {
     return anchors_of(partition, spreads_of_codes(partition));
+}
+
+void prefer_latest(const Partition& partition, RowStore& store) {
+    const auto& latest = partition.index.direct_map.hashtable;
+    if (latest.empty() || latest.size() == store.ids().size()) {
+        return;
+    }
+    Slot slot = 0;
+    partition.for_each_entry([&](Slot place, faiss::idx_t id) {
+        const auto entry = latest.find(id);
+        if (entry != latest.end() && entry->second == Place::unpack(place).packed()) {
+            store.prefer(slot);
+        }
+        slot++;
+    });
 }
 
 void open_rows(Partition& partition, size_t n, const float* x) {
@@ -250,9 +266,8 @@ void IndexIVFTQ::set_spill(int64_t lists) {
         } else if (partition.stored() > 0 && !stays_plain) {
             replacement = as_rows(partition, spreads_of_codes(partition), int(lists), false);
         }
-        if (replacement.contents && stays_plain) {
-            replacement.direct_map.emplace().set_type(
-                    direct_map.type, replacement.contents.get(), size_t(ntotal));
+        if (stays_plain && (partition.rows() || partition.direct_map_is_emptied())) {
+            replacement.direct_map = partition.direct_map_for(direct_map.type);
         }
         replacement.spill = int(lists);
         replacement.tally = tally;

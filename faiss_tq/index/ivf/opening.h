@@ -25,4 +25,8 @@ void open_rows(Partition& partition, size_t n, const float* x);
 void open_fitted_rows(Partition& partition, size_t n, const float* x);
 void measure_lists(Partition& partition);
 
+/// For rows that were made of the partition's pages, in their order. Of an id's several entries,
+/// the direct map has the latest.
+void prefer_latest(const Partition& partition, RowStore& store);
+
 } // namespace faiss_tq

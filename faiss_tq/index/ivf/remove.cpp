@@ -7,6 +7,7 @@
 #include <faiss_tq/index/PositionSelector.h>
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/freed_memory.h>
+#include <faiss_tq/index/ivf/opening.h>
 #include <faiss_tq/index/partition/selection.h>
 
 namespace faiss_tq {
@@ -62,6 +63,11 @@ Removal removal_by_position(const Partition& partition, const faiss::IDSelector&
         }
     });
     removal.unlisted = removal.gaps.size() - removal.slots.size();
+    // Where only the last ones go, no id moves, and the rows' ids need no copy.
+    if (partition.rows() && !removal.gaps.empty() &&
+        size_t(removal.gaps[0]) + removal.gaps.size() == count) {
+        removal.gaps.clear();
+    }
     return removal;
 }
 
@@ -80,6 +86,7 @@ size_t IndexIVFTQ::remove_ids(const faiss::IDSelector& sel) {
         return 0;
     }
     partition_->check_usable();
+    open_rows(*partition_, 0, nullptr);
     Removal removal = by_position ? removal_by_position(*partition_, sel)
                                   : Removal{selected_slots(*partition_, sel), 0, {}};
     partition_->commit(std::move(removal));

@@ -151,6 +151,28 @@ void Partition::check_direct_map(const char* otherwise) const {
     }
 }
 
+bool Partition::direct_map_is_emptied() const {
+    const faiss::DirectMap& map = index.direct_map;
+    const bool had_rows = rows() || lost_postings() || !states().empty();
+    return had_rows && index.ntotal > 0 && !map.no() && map.array.empty() && map.hashtable.empty();
+}
+
+faiss::DirectMap Partition::direct_map_for(faiss::DirectMap::Type type) const {
+    faiss::DirectMap map;
+    map.set_type(type, index.invlists, size_t(index.ntotal));
+    // Of an id's several entries FAISS takes that of the last list, and `slot_of` the latest.
+    const bool repeats = rows() && !map.hashtable.empty() && map.hashtable.size() < stored();
+    for (size_t list_no = 0; repeats && list_no < index.nlist; list_no++) {
+        const std::vector<Slot> homes = entries(list_no);
+        for (size_t offset = 0; offset < homes.size(); offset++) {
+            if (const idx_t id = id_of(homes[offset]); slot_of(id) == homes[offset]) {
+                map.hashtable[id] = Place::at(list_no, offset).packed();
+            }
+        }
+    }
+    return map;
+}
+
 // FAISS's map is kept for a plain index alone.
 std::optional<Slot> Partition::in_direct_map(idx_t id) const {
     const faiss::DirectMap& map = index.direct_map;
@@ -175,7 +197,7 @@ std::optional<Slot> Partition::in_direct_map(idx_t id) const {
 
 Slot Partition::slot_of(idx_t id) const {
     std::optional<Slot> slot;
-    if (rows() == nullptr && !index.direct_map.no()) {
+    if (rows() == nullptr && !index.direct_map.no() && !direct_map_is_emptied()) {
         slot = in_direct_map(id);
     } else if (const uint32_t mapped = id_map().find(id); mapped != kNone) {
         slot = mapped_entry(mapped);
@@ -189,7 +211,7 @@ Slot Partition::slot_of(idx_t id) const {
 // A hashtable knows of only one of the entries of an id that is in the index twice.
 bool Partition::direct_map_has_all() const {
     const faiss::DirectMap& map = index.direct_map;
-    return rows() == nullptr && !map.no() &&
+    return rows() == nullptr && !map.no() && !direct_map_is_emptied() &&
            (map.type == faiss::DirectMap::Array || map.hashtable.size() == size_t(index.ntotal));
 }
 

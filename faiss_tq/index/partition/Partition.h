@@ -135,6 +135,11 @@ class Partition {
 
     /// Throws unless `slot_of` works, which it does with a direct map or on an IVFauto.
     void check_direct_map(const char* otherwise) const;
+    /// Rows have their own map, so each change to them empties FAISS's. It is still empty once a
+    /// direct write has turned the rows into pages.
+    bool direct_map_is_emptied() const;
+    /// FAISS's map of the entries as they lie now.
+    faiss::DirectMap direct_map_for(faiss::DirectMap::Type type) const;
     /// The latest entry of an id. Throws if there is none.
     Slot slot_of(idx_t id) const;
     /// Whether `find` needs no map that the index does not have yet.

@@ -10,7 +10,7 @@ struct MaybeOwnedVectorOwner {
     virtual ~MaybeOwnedVectorOwner() = default;
 };
 
-/// A vector, or a view of a mapped file. We only read, copy and replace one.
+/// A vector, or a view of a mapped file. We only read, copy, resize and replace one.
 template <class T>
 class MaybeOwnedVector {
  public:
@@ -28,6 +28,13 @@ class MaybeOwnedVector {
         data_ = elements_.data();
         size_ = elements_.size();
         return *this;
+    }
+
+    /// For one that is owned.
+    void resize(size_t count) {
+        elements_.resize(count);
+        data_ = elements_.data();
+        size_ = elements_.size();
     }
 
     const T* data() const {
