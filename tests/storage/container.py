@@ -33,6 +33,10 @@ def take_apart(data):
     return [(tag, bytearray(data[start:end])) for tag, start, end in spans(data)]
 
 
+def version_of(data):
+    return struct.unpack_from("<I", data, 4)[0]
+
+
 def seal(sections, version=1, claimed=None):
     """Make a file with right checksums. `claimed` maps tags to the sizes that they should state."""
     data, crc = bytearray(), 0
@@ -55,4 +59,4 @@ def forge(data, tag, offset, layout, *values):
     sections = take_apart(data)
     contents = next(contents for name, contents in sections if name == tag)
     struct.pack_into(layout, contents, offset, *values)
-    return seal(sections, *struct.unpack_from("<I", data, 4))
+    return seal(sections, version_of(data))

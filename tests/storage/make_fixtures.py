@@ -1,12 +1,12 @@
 """Write the frozen files of a format version: python tests/storage/make_fixtures.py VERSION
 
-The files of a released version are never written again.
+The files of a released version are never written again, and only the newest version can be made.
 """
 
 import argparse
-import struct
 from pathlib import Path
 
+import container
 import faiss
 import numpy as np
 from storage_cases import IP, L2, D, build, drifted, saved, vectors
@@ -45,7 +45,7 @@ def nested():
     return index, faiss.vector_to_array(index.id_map)
 
 
-def migrants():
+def moved():
     index = drifted("IVF4,TQ4s_adaptive", L2, each=150)
     index.nprobe = 2
     index.make_direct_map()
@@ -73,6 +73,31 @@ def positional():
     return index, np.arange(150)
 
 
+def repeated_ids():
+    index, ids = ivf("IVF6,TQ4_spill2", L2)
+    index.remove_ids(ids[100:400])
+    index.add_with_ids(vectors(30, seed=2), ids[:30])
+    return index, np.delete(ids, np.s_[100:400])
+
+
+def tight():
+    """Each anchor is its own origin."""
+    index = faiss.index_factory(D, "IVF3,TQ8_spill2")
+    x = vectors(150) + 10 * vectors(3, seed=2)[np.arange(150) % 3]
+    index.quantizer.add(x[:3])
+    index.train(x)
+    index.make_direct_map()
+    index.add(x)
+    return index, np.arange(150)
+
+
+def targeted():
+    index = build("IVF4,TQ4", n=200)
+    index.make_direct_map()
+    index.recall_target = 0.7
+    return index, np.arange(200)
+
+
 CASES = {
     1: {
         "flat": lambda: (build("TQ3s", n=300), np.arange(300)),
@@ -83,9 +108,16 @@ CASES = {
     },
     2: {
         "spilled": lambda: ivf("IVF6,TQ4_spill2", L2),
-        "migrants": migrants,
+        "migrants": moved,
         "auto": auto,
         "positional": positional,
+    },
+    3: {
+        "spilled": repeated_ids,
+        "tight": tight,
+        "moved": moved,
+        "auto": auto,
+        "targeted": targeted,
     },
 }
 """By version and name, what makes an index and the ids that it can reconstruct."""
@@ -108,7 +140,7 @@ def main():
         parser.error(f"{folder} exists; if its version is not released yet, delete it first")
     cases = {name: make() for name, make in CASES[version].items()}
     for name, (index, _) in cases.items():
-        assert struct.unpack_from("<I", saved(index), 4) == (version,), f"{name}: another version"
+        assert container.version_of(saved(index)) == version, f"{name}: another version"
     folder.mkdir(parents=True)
     queries = vectors(8, seed=1)
     for name, (index, ids) in cases.items():

@@ -34,7 +34,7 @@ def build(description, metric=L2, n=1500, d=D):
 
 
 def drifted(description, metric, each=400):
-    """An adaptive index with migrants, retired anchors and exact copies."""
+    """An adaptive index with moved vectors, retired anchors and exact copies."""
     index = faiss.index_factory(D, description, metric)
     index.train(vectors(200))
     for step in range(4):

@@ -1,15 +1,20 @@
 """Files that earlier releases wrote keep their meaning."""
 
+from pathlib import Path
+
 import container
 import faiss
 import numpy as np
 import pytest
 from make_fixtures import CASES, FOLDER, answers
-from storage_cases import load, saved, vectors
+from storage_cases import assert_same_results, load, saved, vectors
 
 import faiss_tq
 
 FILES = [f"v{version}/{name}" for version, names in CASES.items() for name in names]
+
+# These have their rows and postings made on loading.
+UPGRADED = ["v1/adaptive", "v2/spilled", "v2/migrants", "v2/auto"]
 
 # For this query, the base's fifth and sixth hits score 0.3% apart. The record predates the scoring
 # in floats of codes that point the query's way, which puts the truly nearer one first.
@@ -46,7 +51,7 @@ def test_frozen_file_gives_its_recorded_answers(file, flags):
     )
 
 
-@pytest.mark.parametrize("file", FILES)
+@pytest.mark.parametrize("file", [file for file in FILES if file not in UPGRADED])
 def test_frozen_file_is_written_as_it_was_frozen(file):
     def ours(data):
         # FAISS may change its own bytes, of which PLAN holds a sum.
@@ -56,8 +61,26 @@ def test_frozen_file_is_written_as_it_was_frozen(file):
     assert ours(saved(read(file))) == ours((FOLDER / f"{file}.index").read_bytes())
 
 
+@pytest.mark.parametrize("flags", [faiss.IO_FLAG_MMAP, faiss.IO_FLAG_MMAP_IFC])
+@pytest.mark.parametrize("file", FILES)
+def test_only_older_spilled_and_adaptive_files_are_copied_and_one_save_ends_that(file, flags, path):
+    def is_mapped():
+        return path in Path("/proc/self/maps").read_text()
+
+    Path(path).write_bytes((FOLDER / f"{file}.index").read_bytes())
+    index = faiss.read_index(path, flags)
+    assert is_mapped() == (file not in UPGRADED)
+    if file in UPGRADED:
+        faiss.write_index(index, path)
+        twin = faiss.read_index(path, flags)
+        assert is_mapped() and faiss_tq.verify(path) == 3
+        assert_same_results(twin, index)
+        ids = np.load(FOLDER / f"{file}.npz")["ids"]
+        np.testing.assert_array_equal(twin.reconstruct_batch(ids), index.reconstruct_batch(ids))
+
+
 @pytest.mark.parametrize(
-    "file", ["v1/ivf_l2", "v1/ivf_ip", "v1/adaptive", "v2/spilled", "v2/migrants", "v2/auto"]
+    "file", ["v1/ivf_l2", "v1/ivf_ip", *UPGRADED, "v3/spilled", "v3/moved", "v3/auto"]
 )
 def test_frozen_file_takes_new_vectors(file):
     index = read(file)
@@ -68,16 +91,17 @@ def test_frozen_file_takes_new_vectors(file):
 
 
 @pytest.mark.parametrize("flags", [0, faiss.IO_FLAG_MMAP])
-@pytest.mark.parametrize("file", ["v1/adaptive", "v2/migrants"])
+@pytest.mark.parametrize("file", ["v1/adaptive", "v2/migrants", "v3/moved"])
 def test_frozen_adaptive_file_goes_on_adapting(file, flags):
     index = read(file, flags)
     before = index.reconstruct_n(0, index.ntotal)
-    copies = dict(container.take_apart(saved(index)))["HELD"]
-    held = np.frombuffer(copies, [("id", "<i8"), ("vector", "<f4", (index.d,))])["id"]
+    sections = dict(container.take_apart(saved(index)))
+    ids = np.frombuffer(sections["RIDS"], "<i8")
+    held = ids[len(ids) - index.health().held :]
     x = np.concatenate([vectors(1500, seed=10 + i) + np.float32(i / 2) for i in range(6)])
     index.add(x)
     assert index.nlist > 70 and index.health().imbalance < 1.5
-    assert saved(index)[4] == 2
+    assert saved(index)[4] == 3
     index = load(saved(index))
     changed = (index.reconstruct_n(0, len(before)) != before).any(axis=1)
     assert set(np.flatnonzero(changed)) <= set(held) and len(held) < len(before) / 2
@@ -85,18 +109,20 @@ def test_frozen_adaptive_file_goes_on_adapting(file, flags):
     assert (found == np.arange(0, len(x), 20)).mean() >= 0.99
 
 
-def test_frozen_files_of_version_2_keep_what_is_new_in_it():
-    assert read("v2/spilled").spill == 2
-    auto = read("v2/auto")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_frozen_files_keep_their_spill_and_their_target(version):
+    assert read(f"{version}/spilled").spill == 2
+    auto = read(f"{version}/auto")
     assert "IVFauto" in repr(auto) and auto.recall_target == 0.8
     assert auto.health().expected_recall >= 0.8
     queries = vectors(200, seed=4)
     truth = faiss.knn(queries, auto.reconstruct_n(0, 300), 10, auto.metric_type)[1]
     assert 0.79 <= (auto.search(queries, 10)[1][:, :, None] == truth[:, None]).any(2).mean() < 0.99
+
+
+def test_a_frozen_file_keeps_positional_ids():
     positional = read("v2/positional")
     positional.make_direct_map(False)
     last = positional.reconstruct_n(149, 1)
     assert positional.positional_ids and positional.remove_ids(np.arange(9)) == 9
     np.testing.assert_array_equal(positional.reconstruct_n(140, 1), last)
-    index = read("v2/migrants")
-    assert len(dict(container.take_apart(saved(index)))["MIGR"]) > 4 * index.nlist

@@ -9,7 +9,7 @@ import container
 import faiss
 import numpy as np
 import pytest
-from storage_cases import assert_same_results, build, load, saved, vectors
+from storage_cases import IP, L2, assert_same_results, build, drifted, load, saved, vectors
 
 import faiss_tq
 
@@ -28,20 +28,37 @@ def flip_in_place(path, tag, offset):
 
 
 @either_flag
-@pytest.mark.parametrize("description", ["TQ4s", "IVF8,TQ4s", "IVF8,TQ4s_adaptive"])
-def test_mapped_codes_are_the_bytes_of_the_file(description, flags, path):
-    faiss.write_index(build(description), path)
+@pytest.mark.parametrize(
+    ("description", "tag"),
+    [
+        ("TQ4s", "PAGE"),
+        ("IVF8,TQ4s", "PAGE"),
+        ("IVF8,TQ4s_adaptive", "POST"),
+        ("IVF8,TQ4s_adaptive", "ROWS"),
+        ("IVF8,TQ4s_spill2", "RIDS"),
+    ],
+)
+def test_mapped_codes_are_the_bytes_of_the_file(description, tag, flags, path):
+    faiss.write_index(
+        drifted(description, L2) if "adaptive" in description else build(description), path
+    )
     mapped = faiss.read_index(path, flags)
     before = saved(mapped)
-    flip_in_place(path, "PAGE", 0)
+    flip_in_place(path, tag, 0)
     assert saved(mapped) != before
 
 
 @either_flag
-def test_opening_reads_no_codes_and_verify_reads_them_all(index, flags, path):
+@pytest.mark.parametrize(
+    ("description", "version", "tag"),
+    [("IVF8,TQ4s", 1, "PAGE")]
+    + [("IVF8,TQ4s_spill2", 3, tag) for tag in ("POST", "ROWS", "RIDS", "RLST")],
+)
+def test_opening_reads_no_codes_and_verify_reads_them_all(description, version, tag, flags, path):
+    index = build(description)
     faiss.write_index(index, path)
-    assert faiss_tq.verify(path) == 1
-    flip_in_place(path, "PAGE", 5000)
+    assert faiss_tq.verify(path) == version
+    flip_in_place(path, tag, 5000)
     assert faiss.read_index(path, flags).ntotal == index.ntotal
     with pytest.raises(RuntimeError, match="checksum"):
         faiss_tq.verify(path)
@@ -64,6 +81,42 @@ def test_changes_to_a_mapped_index_leave_the_file_alone(index, flags, path):
         each.refresh(nlist=5)
     assert_same_results(mapped, index)
     assert Path(path).read_bytes() == before
+
+
+@either_flag
+@pytest.mark.parametrize("metric", [L2, IP])
+@pytest.mark.parametrize(
+    "description", ["IVF8,TQ8_spill2", "IVF8,TQ4s_adaptive", "IVFauto,TQ8", "IDMap2,IVFauto,TQ4"]
+)
+def test_mapped_rows_stay_mapped_through_writes_and_answer_as_copied_ones(
+    description, metric, flags, path
+):
+    index = build(description, metric, n=2000)
+    faiss.extract_index_ivf(index).refresh()  # Lets the exact copies go.
+    faiss.write_index(index, path)
+    mapped, copied = faiss.read_index(path, flags), faiss.read_index(path)
+    wrapped = description.startswith("IDMap")
+    ids = faiss.vector_to_array(index.id_map) if wrapped else np.arange(2000)
+    for each in () if wrapped else (mapped, copied):
+        each.set_direct_map_type(faiss.DirectMap.Hashtable)
+    for step in range(6):
+        x, first = vectors(300, seed=step + 2) + np.float32(step / 4), 150 * step
+        for each in mapped, copied:
+            each.add_with_ids(x, 10_000 + 300 * step + np.arange(300))
+            assert each.remove_ids(ids[first : first + 100]) == 100
+            if not wrapped:
+                each.update_vectors(ids[first + 100 : first + 150], -x[:50])
+        assert_same_results(mapped, copied)
+
+    # The rows that are left are still read from the file, so a change to it shows.
+    kept = ids[1000:]
+    before = mapped.reconstruct_batch(kept)
+    np.testing.assert_array_equal(before, copied.reconstruct_batch(kept))
+    assert_same_results(load(saved(mapped)), copied)
+    sections = dict(container.take_apart(Path(path).read_bytes()))
+    slot = np.frombuffer(sections["RIDS"], "<i8").tolist().index(1000)
+    flip_in_place(path, "ROWS", slot * (len(sections["ROWS"]) - 128) // 2000)
+    assert np.flatnonzero((mapped.reconstruct_batch(kept) != before).any(axis=1)).tolist() == [0]
 
 
 @either_flag
