@@ -1,9 +1,14 @@
-"""A refresh or an add that fails leaves the index as it was."""
+"""A change that fails or is interrupted is made in full, or not at all."""
+
+import contextlib
+import itertools
+from functools import partial
 
 import faiss
 import numpy as np
 import pytest
 
+from tests.storage.storage_cases import run_python
 from tests.streaming.clouds import D, build, cloud, contents, ctrl_c_once, error, shifted, state
 
 X = shifted(2000, 18_000)
@@ -149,3 +154,100 @@ def test_ctrl_c_in_an_adaptive_add_with_ids_keeps_none_of_the_rows():
         index.add_with_ids(X[2000:], np.arange(2000, len(X)))
     np.testing.assert_array_equal(contents(index)[0], np.arange(2000))
     assert error(index, X) < 0.002
+
+
+ROWS = ["IVF16,TQ4s_spill2", "IVF16,TQ4s_adaptive", "IVFauto,TQ8"]
+
+
+def interrupt(call, checks):
+    """Presses Ctrl-C after Python or the call has looked for it so many times."""
+    seen = itertools.count()
+    with contextlib.suppress(KeyboardInterrupt), ctrl_c_once(lambda: next(seen) >= checks):
+        call()
+
+
+@pytest.mark.parametrize("spelling", ["IVF16,TQ4s", *ROWS])
+def test_ctrl_c_leaves_an_update_whole_or_undone(spelling):
+    old, new = X[:6000], cloud(6000, world=2)
+    original = build(spelling, old)
+    original.make_direct_map()
+    for checks in 0, 2, 10:
+        index = faiss.clone_index(original)
+        interrupt(partial(index.update_vectors, np.arange(6000), new), checks)
+        vectors = index.reconstruct_batch(np.arange(6000))
+        assert index.ntotal == 6000
+        assert min(((vectors - x) ** 2).sum(axis=1).max() for x in (old, new)) < 0.05
+
+
+@pytest.mark.parametrize("template", ["{}", "IDMap2,{}", "IDMap2,{},RFlat"])
+@pytest.mark.parametrize("spelling", ["IVF16,TQ4s", *ROWS])
+def test_ctrl_c_leaves_a_removal_whole_or_undone(spelling, template):
+    original, ids = faiss.index_factory(D, template.format(spelling)), np.arange(8000) * 3
+    faiss.extract_index_ivf(original).set_direct_map_type(faiss.DirectMap.Hashtable)
+    original.train(X[:8000])
+    original.add_with_ids(X[:8000], ids)
+    for checks in 0, 2:
+        index, selector = faiss.clone_index(original), faiss.IDSelectorRange(0, 3 * 6000)
+        interrupt(partial(index.remove_ids, selector), checks)
+        assert index.ntotal == faiss.extract_index_ivf(index).ntotal in (2000, 8000)
+        index = faiss.deserialize_index(faiss.serialize_index(index))
+        kept = slice(8000 - index.ntotal, 8000)
+        assert ((index.reconstruct_batch(ids[kept]) - X[kept]) ** 2).sum(axis=1).max() < 0.05
+
+
+@pytest.mark.parametrize("base", ["IVF16,TQ2", "IVF16,TQ2_adaptive", "TQ2", "SQ4", "IVF16,SQ4"])
+def test_ctrl_c_in_the_refine_index_takes_the_vectors_out_of_the_base_too(base):
+    index = build(f"{base},Refine(TQ8)", X[:2000])
+    with pytest.raises(KeyboardInterrupt), ctrl_c_once(lambda: index.refine_index.ntotal > 2000):
+        index.add(np.tile(X, (2, 1)))
+    assert index.ntotal == index.base_index.ntotal == index.refine_index.ntotal == 2000
+    index = faiss.deserialize_index(faiss.serialize_index(index))
+    index.add(X[2000:2100])
+    index.k_factor = 50
+    np.testing.assert_array_equal(index.search(X[2000:2100], 1)[1][:, 0], np.arange(2000, 2100))
+
+
+def test_a_refused_add_spares_what_was_put_into_the_base_directly():
+    index = build("IVF16,TQ2,RFlat", X[:2000])
+    index.base_index.add(X[2000:2100])
+    with pytest.raises(RuntimeError, match="NaN"):
+        index.add(with_row(np.nan))
+    assert index.base_index.ntotal == 2100
+
+
+ADD_UNDER_RISING_CAPS = """
+    import resource, sys
+    from pathlib import Path
+    from storage_cases import faiss, load, np, saved, vectors
+
+    faiss.omp_set_num_threads(1)
+    x, index = vectors(20_000, d=128), faiss.index_factory(128, sys.argv[1])
+    index.train(x[:500])
+
+    def add(rows):
+        if "IDMap" in sys.argv[1]:
+            return index.add_with_ids(x[rows], np.arange(len(x))[rows] * 7)
+        index.add(x[rows])
+
+    add(slice(1000))
+    before, failures = index.search(x[:20], 1)[1], 0
+    for megabytes in range(1, 200, 2):
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + megabytes * 2**20, -1))
+        try:
+            add(slice(1000, None))
+            break
+        except MemoryError:
+            failures += 1
+        finally:
+            resource.setrlimit(resource.RLIMIT_AS, (-1, -1))
+        assert index.ntotal == 1000
+        assert (load(saved(index)).search(x[:20], 1)[1] == before).all()
+    assert failures > 0 and load(saved(index)).ntotal == len(x)
+"""
+
+
+@pytest.mark.parametrize("spelling", ["IVF8,TQ2,RFlat", "IDMap2,L2norm,IVF8,TQ2_spill2,RFlat"])
+def test_an_add_that_runs_out_of_memory_in_a_wrapper_adds_nothing(spelling):
+    result = run_python(ADD_UNDER_RISING_CAPS, spelling)
+    assert result.returncode == 0, result.stderr

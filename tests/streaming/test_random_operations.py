@@ -81,9 +81,9 @@ class Run:
         np.testing.assert_array_equal(found[:, 0], ids[:5])
         np.testing.assert_allclose(scores, index.metric_type == IP, atol=0.02)
         if index.spill > 1:
-            self.check_guests(ids[:5], x[:5])
+            self.check_postings(ids[:5], x[:5])
 
-    def check_guests(self, ids, x):
+    def check_postings(self, ids, x):
         """Each vector is found from as many lists as `spill` says, by a narrow search too."""
         index = self.index
         ways = min(index.spill, index.nlist)

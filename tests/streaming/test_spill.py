@@ -1,13 +1,10 @@
-"""Guests give a vector more ways in, and to everything else it is still in one list."""
-
-import struct
+"""Further postings give a vector more ways in, and to everything else it is still in one list."""
 
 import faiss
 import numpy as np
 import pytest
 
 import faiss_tq
-from tests.storage import container
 from tests.streaming.clouds import METRICS, D, build, ctrl_c_once, list_sizes, recall
 
 STATS = faiss.cvar.indexIVF_stats
@@ -68,7 +65,7 @@ def test_no_search_returns_a_vector_twice_and_scores_come_from_its_code(bits, me
     assert all(len(set(row)) == len(row) for row in np.split(labels, limits[1:-1].astype(int)))
 
 
-def test_ndis_and_max_codes_count_guests():
+def test_ndis_and_max_codes_count_all_postings():
     index = filled("IVF16,TQ4s_spill3", nprobe=16)
     STATS.reset()
     index.search(QUERIES, 1)
@@ -77,6 +74,21 @@ def test_ndis_and_max_codes_count_guests():
     STATS.reset()
     index.search(QUERIES, 1)
     assert STATS.ndis == 900 * len(QUERIES)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_vector_in_the_unread_tail_of_a_list_is_still_found_from_an_earlier_list(metric):
+    index = filled("IVF8,TQ4s_spill3", metric, nprobe=1)
+    lists = index.search_preassigned(X[:8], len(X), np.arange(8)[:, None], None)[1]
+    postings = [np.sort(ids[ids >= 0]) for ids in lists]  # Ids ascend in the order of arrival.
+    queries, in_the_tail = QUERIES[:20], 0
+    for query, (first, second) in zip(queries, index.quantizer.assign(queries, 2), strict=True):
+        params = faiss.SearchParametersIVF(nprobe=8, max_codes=len(postings[first]) + 100)
+        found = index.search(query[None], len(X), params=params)[1][0]
+        assert sorted(found[found >= 0]) == sorted({*postings[first], *postings[second][:100]})
+        homes = [index.invlists.get_single_id(int(second), i) for i in range(100, 300)]
+        in_the_tail += np.isin(homes, found).sum()
+    assert in_the_tail > 0
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -97,10 +109,10 @@ def test_the_attribute_works_from_the_codes_and_can_be_undone(spelling):
     assert "_spill3" in repr(index)
     as_built = recall(filled(f"{spelling}_spill3"), X, QUERIES)
     assert recall(index, X, QUERIES) == pytest.approx(as_built, abs=0.02)
-    assert saved(index)[4] == 2
+    assert saved(index)[4] == 3
     index.spill = 1
     assert saved(index) == before
-    assert before[4] == (2 if index.adaptive else 1)  # Migrants need version 2 as well.
+    assert before[4] == (3 if index.adaptive else 1)
 
 
 def test_an_interrupted_change_of_spill_changes_nothing():
@@ -126,7 +138,7 @@ def test_a_copy_answers_and_changes_as_its_original(how, tmp_path):
     assert not np.isin(copy.search(QUERIES, 50)[1], np.arange(0, len(X), 3)).any()
 
 
-def test_merging_gives_guests_by_the_spill_of_the_target():
+def test_merging_gives_postings_by_the_spill_of_the_target():
     whole = filled("IVF64,TQ8_spill3")
     target, source = faiss.clone_index(whole), faiss.clone_index(whole)
     target.reset()
@@ -150,7 +162,7 @@ def test_there_may_be_fewer_lists_than_it_asks_for(nlist):
     assert recall(index, X, QUERIES) > 0.97
 
 
-def test_a_change_behind_the_index_is_an_error_until_the_guests_are_made_again():
+def test_a_change_behind_the_index_is_an_error_until_the_postings_are_made_again():
     index = filled("IVF16,TQ4s_spill2")
     index.ntotal -= index.invlists.list_size(3)
     index.invlists.resize(3, 0)
@@ -180,7 +192,7 @@ def test_a_spelling_without_meaning_is_refused(spelling):
         faiss.index_factory(D, spelling)
 
 
-def test_what_has_no_room_for_guests_is_refused_by_name():
+def test_what_has_no_room_for_spill_is_refused_by_name():
     with pytest.raises(RuntimeError, match="flat.*spill"):
         faiss_tq.IndexTQ(D).spill = 2
     index = filled("IVF16,TQ4s_spill2")
@@ -194,16 +206,3 @@ def test_what_has_no_room_for_guests_is_refused_by_name():
     index.replace_invlists(arrays)
     with pytest.raises(RuntimeError, match="spill needs the index's own"):
         index.spill = 2
-
-
-def test_a_guest_without_a_home_is_reported_whether_the_file_is_read_or_mapped(tmp_path):
-    sections = container.take_apart(saved(build("IVF2,TQ1_spill2", X[:100])))
-    homes = dict(sections)["IDS."]  # The last are those of the guests.
-    homes[:] = struct.pack("<I", 2**31) * (len(homes) // 4)
-    (tmp_path / "index").write_bytes(container.seal(sections, version=2))
-    with pytest.raises(RuntimeError, match="a guest refers to no entry"):
-        faiss.read_index(str(tmp_path / "index"))
-    mapped = faiss.read_index(str(tmp_path / "index"), faiss.IO_FLAG_MMAP)
-    for call in lambda: mapped.search(QUERIES, 100), lambda: mapped.remove_ids(np.arange(5)):
-        with pytest.raises(RuntimeError, match="a guest refers to no entry"):
-            call()
