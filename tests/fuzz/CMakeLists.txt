@@ -11,7 +11,6 @@ set_target_properties(fuzz PROPERTIES UNITY_BUILD ON)
 add_test(NAME fuzz_reader COMMAND fuzz reader 1 1000)
 add_test(NAME fuzz_upgrade COMMAND fuzz upgrade 1 300)
 add_test(NAME fuzz_factory COMMAND fuzz factory 1 400)
-add_test(NAME fuzz_filter_on_an_empty_index COMMAND fuzz reader 230125 1)
 add_test(NAME fuzz_add_without_known_centroids COMMAND fuzz reader 338188 1)
-set_tests_properties(fuzz_reader fuzz_upgrade fuzz_factory fuzz_filter_on_an_empty_index
-                     fuzz_add_without_known_centroids PROPERTIES ENVIRONMENT OMP_NUM_THREADS=1)
+set_tests_properties(fuzz_reader fuzz_upgrade fuzz_factory fuzz_add_without_known_centroids
+                     PROPERTIES ENVIRONMENT OMP_NUM_THREADS=1)

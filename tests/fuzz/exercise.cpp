@@ -19,6 +19,12 @@ struct EveryThirdId final : faiss::IDSelector {
     }
 };
 
+struct EveryId final : faiss::IDSelector {
+    bool is_member(faiss::idx_t) const override {
+        return true;
+    }
+};
+
 template <class Call>
 bool succeeds(const char* name, const Call& call) {
     describe(name);
@@ -137,6 +143,11 @@ void exercise_leaf(faiss::Index& leaf, Random& random) {
     }
     search(leaf, random);
     save_and_load(leaf);
+    if (ivf != nullptr && random.one_in(4)) {
+        succeeds("remove all", [&] { leaf.remove_ids(EveryId()); });
+        search_with_target(*ivf, random);
+        save_and_load(leaf);
+    }
 }
 
 } // namespace

@@ -110,7 +110,7 @@ std::vector<File> make_corpus() {
             {"IVF4,TQ4s", 12, 0},
             {"IVF4,TQ4s", 12, 200, faiss::DirectMap::Array},
             {"IVF2,TQ3", 35, 600, faiss::DirectMap::Hashtable, faiss::METRIC_INNER_PRODUCT},
-            {"IVF4_HNSW4,TQ2s", 12, 200, kNoMap, faiss::METRIC_L2, kPositions},
+            {"IVF4_HNSW4,TQ2s", 12, 200},
             {"IVF4,TQ4s_adaptive", 12, 0},
             {"IVF4,TQ4s_adaptive", 12, 100, faiss::DirectMap::Hashtable},
             {"IVF4,TQ2_adaptive", 12, 700, faiss::DirectMap::NoMap, faiss::METRIC_INNER_PRODUCT},
@@ -123,7 +123,7 @@ std::vector<File> make_corpus() {
             {"IVF8,TQ2_spill2", 12, 200, kNoMap, faiss::METRIC_L2, kTarget | kQueries | kPositions},
             {"IVFauto,TQ4s", 12, 0, kNoMap, faiss::METRIC_L2, kQueries},
             {"IVFauto,TQ8", 12, 300, kNoMap, faiss::METRIC_L2, kQueries},
-            {"IVF4,TQ4s,RFlat", 12, 200},
+            {"IVF4,TQ4s,RFlat", 12, 200, kNoMap, faiss::METRIC_L2, kPositions},
             {"IDMap,PCA8,IVF4,TQ2,Refine(TQ8)", 12, 200},
     };
     Random random(0);
