@@ -183,31 +183,6 @@ class RowReader {
         }
     }
 
-    // Each row has one posting in each of its lists, and there are no others.
-    void check_postings(const RowStore& store) const {
-        std::vector<uint8_t> seen(count_);
-        for (uint32_t list_no = 0; list_no < store.lists().size(); list_no++) {
-            size_t homes = 0;
-            for (const Slot slot : store.slots_in(list_no, false)) {
-                size_t i = 0;
-                while (i < width_ && store.list_of(slot, i) != list_no) {
-                    i++;
-                }
-                require(i < width_ && !(seen[slot] >> i & 1), "a posting is not one of its row's");
-                seen[slot] |= uint8_t(1 << i);
-                homes += i == 0;
-            }
-            require(homes == store.lists()[list_no].summary.homes, "a list has the wrong vectors");
-        }
-        for (size_t slot = 0; slot < count_; slot++) {
-            size_t lists = 0;
-            for (size_t i = 0; i < width_; i++) {
-                lists += store.list_of(slot, i) != kNone;
-            }
-            require(seen[slot] == (1 << lists) - 1, "a row has no posting");
-        }
-    }
-
     SectionReader& in_;
     const std::shared_ptr<const Codec> codec_;
     const CodeLayout& layout_;
@@ -218,6 +193,31 @@ class RowReader {
 };
 
 } // namespace
+
+void check_postings(const RowStore& store) {
+    std::vector<uint8_t> seen(store.ids().end());
+    for (uint32_t list_no = 0; list_no < store.lists().size(); list_no++) {
+        size_t homes = 0;
+        for (const Slot slot : store.slots_in(list_no, false)) {
+            size_t i = 0;
+            while (i < store.width() && store.list_of(slot, i) != list_no) {
+                i++;
+            }
+            require(i < store.width() && !(seen[slot] >> i & 1),
+                    "a posting is not one of its row's");
+            seen[slot] |= uint8_t(1 << i);
+            homes += i == 0;
+        }
+        require(homes == store.lists()[list_no].summary.homes, "a list has the wrong vectors");
+    }
+    for (size_t slot = 0; slot < seen.size(); slot++) {
+        size_t lists = 0;
+        for (size_t i = 0; i < store.width() && store.ids().has(slot); i++) {
+            lists += store.list_of(slot, i) != kNone;
+        }
+        require(seen[slot] == (1 << lists) - 1, "a row has no posting");
+    }
+}
 
 std::unique_ptr<RowStore> read_rows(
         SectionReader& in, const std::shared_ptr<const Codec>& codec, bool map) {

@@ -180,6 +180,9 @@ class RowWriter {
 
 void write_rows(SectionWriter& out, const RowStore& store) {
     const ColdPages::InOrder in_order(store.file(), store.file_bytes());
+    if (store.file() != nullptr) {
+        check_postings(store);
+    }
     RowWriter(out, store).write();
 }
 
