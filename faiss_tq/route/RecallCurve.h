@@ -13,7 +13,7 @@ namespace faiss_tq {
 constexpr std::array<float, 6> kMargins = {1.0f, 1.3f, 1.6f, 2.0f, 2.4f, 3.0f};
 
 /// A visit to a list, and the scoring of a survivor, take about as long as scanning so many codes.
-constexpr float kListPrice = 48, kSurvivorPrice = 45;
+constexpr float kListPrice = 96, kSurvivorPrice = 50;
 
 /// One of the nearest vectors of a trial query.
 struct Neighbour {

@@ -22,23 +22,18 @@ double above_zero(double cost, double knee) {
 void AnchoredQuery::measure(const float* query, float norm2, const Anchor& anchor) {
     const Kernel& kernel = context_->kernel;
     const size_t padded_d = context_->codec.layout.padded_d;
-    float product = 0;
     if (anchor.point == nullptr) {
         int64_t dot;
         kernel.byte_dots(&anchor.bytes, 1, frame_->integers(), padded_d, &dot);
-        product = float(dot) * frame_->step * anchor.step;
+        return measure_bytes(norm2, anchor, dot);
     }
     norm2_ = norm2;
     if (anchor.is_own_origin()) {
         across2_ = frame_->norm2;
     } else if (context_->codec.inner_product) {
-        if (anchor.point == nullptr) {
-            project(product);
-        }
         across2_ = std::max(norm2 - per_along_ * per_along_, 0.0f);
     } else {
-        across2_ = anchor.point ? kernel.distance(query, anchor.point, padded_d)
-                                : std::max(frame_->norm2 + anchor.offset2 - 2 * product, 0.0f);
+        across2_ = kernel.distance(query, anchor.point, padded_d);
     }
     base_ = context_->codec.inner_product ? 0 : across2_;
 }

@@ -38,6 +38,17 @@ class AnchoredQuery {
         measure(query, norm2, anchor);
     }
 
+    /// The same for an anchor of bytes, given the kernel's product of those with the frame.
+    AnchoredQuery(
+            const ScanContext& context,
+            float norm2,
+            const Anchor& anchor,
+            const Frame& frame,
+            int64_t byte_dot)
+        : context_(&context), frame_(&frame), anchor_norm_(anchor.norm), offset2_(anchor.offset2) {
+        measure_bytes(norm2, anchor, byte_dot);
+    }
+
     const Frame& frame() const {
         return *frame_;
     }
@@ -100,6 +111,16 @@ class AnchoredQuery {
         weight_ = anchor_norm_ > 0 ? -per_along_ / anchor_norm_ : 1;
     }
     void measure(const float* query, float norm2, const Anchor& anchor);
+    void measure_bytes(float norm2, const Anchor& anchor, int64_t byte_dot) {
+        const float product = float(byte_dot) * frame_->step * anchor.step;
+        norm2_ = norm2;
+        if (context_->codec.inner_product) {
+            project(product);
+            across2_ = std::max(norm2 - per_along_ * per_along_, 0.0f);
+        } else {
+            base_ = across2_ = std::max(frame_->norm2 + anchor.offset2 - 2 * product, 0.0f);
+        }
+    }
 
     float cost_per_product2() const {
         return context_->codec.inner_product ? 1 : 4;

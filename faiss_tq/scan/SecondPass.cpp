@@ -108,80 +108,122 @@ inline float SecondPass::cost_of(
     return fine_.cost(code);
 }
 
-// A row is fetched well ahead. Once it is there, it tells which anchor to fetch.
+// A row is fetched well ahead. Once it is there, it tells which anchor or copy to fetch.
 void SecondPass::score_rows(Query& query, const Slot* slots, size_t n, size_t lane) {
     const RowStore& store = *state_.corpus->rows;
     for (size_t i = 0; state_.corpus->cold && i < n; i++) {
         ColdPages::ask_for(store.row(slots[i]), store.layout.size);
     }
-    for (size_t first = 0, fetched = 0, anchored = 0; first < n; first += kGroup) {
+    RowGroup groups[2];
+    size_t fetched = 0;
+    auto open = [&](size_t first) {
         for (; fetched < std::min(n, first + kRowsAhead); fetched++) {
             prefetch(store.row(slots[fetched]), store.layout.size);
         }
-        for (; anchored < std::min(n, first + 2 * kGroup); anchored++) {
-            const uint32_t number = store.layout.anchor(store.row(slots[anchored]));
-            if (number < store.anchors().size()) {
-                store.anchors().prefetch(number);
-            } else {
-                const float* copy = store.held_copy(slots[anchored]);
-                prefetch(copy, copy ? store.codec->layout.padded_d * sizeof(float) : 0);
-            }
+        open_rows(slots + first, std::min(kGroup, n - first), groups[first / kGroup % 2]);
+    };
+    open(0);
+    for (size_t first = 0; first < n; first += kGroup) {
+        if (first + kGroup < n) {
+            open(first + kGroup);
         }
-        score_row_group(query, slots + first, std::min(kGroup, n - first), lane);
+        score_row_group(query, groups[first / kGroup % 2], lane);
     }
 }
 
-void SecondPass::score_row_group(Query& query, const Slot* slots, size_t n, size_t lane) {
+void SecondPass::open_rows(const Slot* slots, size_t n, RowGroup& group) const {
+    const RowStore& store = *state_.corpus->rows;
+    group.size = group.held = 0;
+    for (const Slot* slot = slots; slot < slots + n; slot++) {
+        const uint8_t* row = store.row(*slot);
+        const uint32_t number = store.layout.anchor(row);
+        if (const float* copy = number == kNone ? store.held_copy(*slot) : nullptr) {
+            prefetch(copy, store.codec->layout.padded_d * sizeof(float));
+            group.copies[group.held++] = {*slot, copy};
+            continue;
+        }
+        if (number < store.anchors().size()) {
+            store.anchors().prefetch(number);
+        }
+        group.slots[group.size] = *slot;
+        group.rows[group.size++] = row;
+    }
+}
+
+inline void SecondPass::offer_row(Query& query, Slot slot, float cost) {
+    if (cost <= query.results->limit() && query.results->offer({cost, slot, 0})) {
+        __builtin_prefetch(state_.corpus->rows->ids().address(slot));
+        state_.stats.updates++;
+    }
+}
+
+void SecondPass::score_row_group(Query& query, const RowGroup& group, size_t lane) {
     const ScanContext& context = *state_.context;
     const RowStore& store = *state_.corpus->rows;
     const CodeLayout& layout = context.codec.layout;
-    const uint8_t* rows[kGroup];
+    const uint8_t* const* rows = group.rows;
     const Anchor* anchors[kGroup];
     float costs[kGroup];
-    for (size_t i = 0; i < n; i++) {
-        rows[i] = store.row(slots[i]);
-        const float* copy =
-                store.layout.anchor(rows[i]) == kNone ? store.held_copy(slots[i]) : nullptr;
-        anchors[i] = copy ? nullptr : &store.anchor_of_row(rows[i]);
-        costs[i] = copy ? context.exact_cost(query.rotated, copy) : 0;
+    for (size_t i = 0; i < group.size; i++) {
+        anchors[i] = &store.anchor_of_row(rows[i]);
     }
     // Rows meet the same frame if their anchors are bytes from one origin, or the same floats.
-    for (size_t first = 0, end = 1; first < n; first = end++) {
-        if (anchors[first] == nullptr) {
-            continue;
-        }
-        while (end < n && anchors[end] && anchors[end]->point == anchors[first]->point &&
-               anchors[end]->origin == anchors[first]->origin) {
+    for (size_t first = 0, end = 1; first < group.size; first = end++) {
+        const Anchor& leader = *anchors[first];
+        while (end < group.size && anchors[end]->point == leader.point &&
+               anchors[end]->origin == leader.origin) {
             end++;
         }
-        AnchoredQuery anchored = state_.frames.for_second_pass(query, *anchors[first], lane);
-        int64_t dots[kGroup];
-        if (store.layout.in_bytes(*anchors[first])) {
+        const bool in_bulk =
+                leader.point == nullptr && context.settings.estimator != ESTIMATOR_PLAIN;
+        AnchoredQuery anchored;
+        if (!in_bulk) {
+            anchored = state_.frames.for_second_pass(query, leader, lane);
+        }
+        const Frame& frame =
+                in_bulk ? state_.frames.at(query, leader.origin, 1, true, lane) : anchored.frame();
+        int64_t dots[kGroup], anchor_dots[kGroup];
+        if (store.layout.in_bytes(leader)) {
             context.kernel.row_dots(
-                    rows + first, end - first, anchored.frame().integers(), layout.padded_d,
+                    rows + first, end - first, frame.integers(), layout.padded_d,
                     store.layout.levels, dots + first);
         } else {
             RowBits bits[kGroup];
             std::transform(rows + first, rows + end, bits, [&](const uint8_t* row) {
-                return store.layout.view(row, *anchors[first]).bits;
+                return store.layout.view(row, leader).bits;
             });
             context.kernel.level_dots(
-                    bits, end - first, anchored.frame().integers(), layout.padded_d,
+                    bits, end - first, frame.integers(), layout.padded_d,
                     context.codec.integer_levels(), layout.magnitude_bits, dots + first);
         }
+        if (in_bulk) {
+            const int8_t* bytes[kGroup];
+            std::transform(anchors + first, anchors + end, bytes, [](const Anchor* anchor) {
+                return anchor->bytes;
+            });
+            context.kernel.byte_dots(
+                    bytes, end - first, frame.integers(), layout.padded_d, anchor_dots + first);
+        }
         for (size_t i = first; i < end; i++) {
-            if (i > first && anchors[i] != anchors[i - 1]) {
-                anchored = state_.frames.for_second_pass(query, *anchors[i], lane);
+            const Anchor& anchor = *anchors[i];
+            const CodeView code = store.layout.view(rows[i], anchor);
+            if (in_bulk) {
+                const AnchoredQuery own(context, query.norm2, anchor, frame, anchor_dots[i]);
+                costs[i] = cost_of(query, own, anchor, code, dots[i]);
+                continue;
             }
-            costs[i] = cost_of(
-                    query, anchored, *anchors[i], store.layout.view(rows[i], *anchors[i]), dots[i]);
+            if (i > first && anchors[i] != anchors[i - 1]) {
+                anchored = state_.frames.for_second_pass(query, anchor, lane);
+            }
+            costs[i] = cost_of(query, anchored, anchor, code, dots[i]);
         }
     }
-    for (size_t i = 0; i < n; i++) {
-        if (costs[i] <= query.results->limit() && query.results->offer({costs[i], slots[i], 0})) {
-            __builtin_prefetch(store.ids().address(slots[i]));
-            state_.stats.updates++;
-        }
+    for (size_t i = 0; i < group.size; i++) {
+        offer_row(query, group.slots[i], costs[i]);
+    }
+    for (size_t i = 0; i < group.held; i++) {
+        const auto [slot, copy] = group.copies[i];
+        offer_row(query, slot, context.exact_cost(query.rotated, copy));
     }
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <utility>
 #include <vector>
 
 #include <faiss_tq/scan/CodeScorer.h>
@@ -34,9 +35,18 @@ class SecondPass {
  private:
     static constexpr size_t kGroup = 8; ///< codes that one call of a kernel scores
 
+    struct RowGroup {
+        size_t size, held;
+        Slot slots[kGroup];
+        const uint8_t* rows[kGroup];
+        std::pair<Slot, const float*> copies[kGroup]; ///< of those that have no code
+    };
+
     size_t open_wave(Query& query, size_t n);
     void score_rows(Query& query, const Slot* slots, size_t n, size_t lane);
-    void score_row_group(Query& query, const Slot* slots, size_t n, size_t lane);
+    void open_rows(const Slot* slots, size_t n, RowGroup& group) const;
+    void score_row_group(Query& query, const RowGroup& group, size_t lane);
+    void offer_row(Query& query, Slot slot, float cost);
     void score_places(Query& query, const Slot* slots, size_t n, size_t lane);
     float cost_of(
             Query& query,

@@ -22,7 +22,7 @@ constexpr double kGrowth = 0.6;
 constexpr double kCentroidPrice = 0.5, kFixedPrice = 2000;
 // What a further posting of each vector, and twice the lists, must save of a search's time. The
 // present choice is given half of that, so that it does not swing.
-constexpr double kSpillGain = 0.06, kListsGain = 0.02;
+constexpr double kSpillGain = 0.04, kListsGain = 0.02;
 
 // Shorter lists are mostly their fixed price.
 size_t lists_at(double per_root, size_t vectors) {
