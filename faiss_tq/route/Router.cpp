@@ -138,8 +138,7 @@ int64_t Router::nearest_one(const float* x, const Query& query, uint32_t* close)
     const float* costs = query.costs.data();
     const float limit = centroids_.kernel->cutoff(costs, centroids_.size, 1) + query.slack +
                         kFloatError * std::abs(query.base);
-    const size_t count =
-            centroids_.kernel->select(costs, centroids_.size, -INFINITY, limit, close);
+    const size_t count = centroids_.kernel->select(costs, centroids_.size, -INFINITY, limit, close);
     int64_t best = count > 0 ? int64_t(close[0]) : -1;
     float least = INFINITY;
     for (size_t i = 0; count > 1 && i < count; i++) {
