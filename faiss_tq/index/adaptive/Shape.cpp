@@ -24,7 +24,10 @@ constexpr double kCentroidPrice = 0.5, kFixedPrice = 2000;
 // present choice is given half of that, so that it does not swing.
 constexpr double kSpillGain = 0.04, kListsGain = 0.02;
 
-// Shorter lists are mostly their fixed price.
+// Another spill rewrites every list and outdates the calibration, so from this size it must save more.
+constexpr size_t kSettled = 50000;
+
+// No list is aimed to be under 64 vectors: it would be mostly its fixed price.
 size_t lists_at(double per_root, size_t vectors) {
     return std::max<size_t>(
             std::min(size_t(per_root * std::sqrt(double(vectors))), vectors / 64), 1);
@@ -62,6 +65,7 @@ int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) 
     }
     const int present = spill;
     const float present_per_root = lists_per_root;
+    const double favour = vectors < kSettled ? 0.5 : 2;
     double least = INFINITY;
     for (int postings = 1; postings <= std::max(kAutoSpill, present); postings++) {
         const double needed = lists_needed(met[size_t(std::min(postings, kAutoSpill) - 1)]);
@@ -71,7 +75,7 @@ int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) 
                     1 + kVisited * (needed - 1) * std::pow(lists / double(nlist), kGrowth);
             double price = kFixedPrice + kCentroidPrice * lists +
                            visited * (kListPrice + postings * double(vectors) / lists);
-            price *= 1 + kSpillGain * (postings - 0.5 * (postings == present));
+            price *= 1 + kSpillGain * (postings - favour * (postings == present));
             price *= 1 + kListsGain * (std::log2(per_root) - 0.25 * (per_root == present_per_root));
             if (price < least && (postings == present || !spill_is_fixed)) {
                 least = price;
