@@ -19,6 +19,9 @@ class SelectorTree {
 
     /// Whether it can tell its members, and need not be asked about each id.
     bool is_known() const;
+    bool has_parts() const {
+        return !parts_.empty();
+    }
     /// An array answers for one id by walking all of its own.
     bool is_slow_to_ask() const;
     /// The ids of its arrays and batches, which a bitmap of it has to walk.

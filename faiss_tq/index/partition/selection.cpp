@@ -16,6 +16,9 @@ namespace {
 // that is a row or lies in a list.
 constexpr double kAskingPrice = 3, kLookupPrice = 8, kRowPrice = 40, kCodePrice = 100;
 
+// Parts are joined quicker on bitmaps than by asking, from one listed id in so many.
+constexpr double kIdsPerListed = 512;
+
 template <class Passes>
 std::vector<Slot> ask_about_all(const Partition& partition, const Passes& passes) {
     const RowStore* rows = partition.rows();
@@ -144,7 +147,10 @@ std::optional<std::vector<Slot>> few_passing(
         return must || finding + count * scoring <= probing(std::clamp(count, 0.5, total) / total);
     };
     // The probing under a filter that so few pass would visit nearly all.
-    const double surely_few = std::sqrt(probing(1) * total / scoring);
+    double surely_few = std::sqrt(probing(1) * total / scoring);
+    if (partition.rows() && tree.is_known() && tree.has_parts()) {
+        surely_few = std::min(surely_few, total / kIdsPerListed);
+    }
     std::vector<Slot> slots;
     if (const auto ids = tree.few_members(
                 must && tree.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few))) {
