@@ -86,7 +86,7 @@ def test_changes_to_a_mapped_index_leave_the_file_alone(index, flags, path):
 @either_flag
 @pytest.mark.parametrize("metric", [L2, IP])
 @pytest.mark.parametrize(
-    "description", ["IVF8,TQ8_spill2", "IVF8,TQ4s_adaptive", "IVFauto,TQ8", "IDMap2,IVFauto,TQ4"]
+    "description", ["IVF8,TQ8_spill2", "IVF8,TQ4s_adaptive", "IVFauto,TQ8", "IDMap2,IVFauto,TQ8"]
 )
 def test_mapped_rows_stay_mapped_through_writes_and_answer_as_copied_ones(
     description, metric, flags, path

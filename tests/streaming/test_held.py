@@ -7,9 +7,10 @@ import pytest
 import faiss_tq
 from tests.streaming.clouds import IP, METRICS, MOST_HELD, D, build, cloud, contents, shifted
 
-FITTING, MISFITS = 3000, 600
+# Too few misfits for an upkeep, whose new lists might fit the later ones.
+FITTING, MISFITS = 3000, 150
 X = shifted(FITTING, MISFITS)
-X[FITTING:] *= 2  # So that they misfit even a cell that k-means has left wide.
+X[FITTING:] *= 2  # So that they misfit even a list that k-means has left wide.
 HELD_IDS = np.arange(FITTING, len(X))
 QUERIES = 2 * cloud(30, world=1, seed=1)
 
@@ -46,9 +47,9 @@ def test_held_vectors_are_reconstructed_exactly(index):
 
 
 def test_range_search_finds_held_vectors_by_their_exact_scores(index):
-    radius = 0.9 if index.metric_type == IP else 0.2
     exact = faiss.IndexFlat(D, index.metric_type)
     exact.add(X[HELD_IDS])
+    radius = float(exact.search(QUERIES[:1], 6)[0][0, -2:].mean())
     expected = exact.range_search(QUERIES[:1], radius)[2] + FITTING
     found = index.range_search(QUERIES[:1], radius)[2]
     assert set(found[found >= FITTING]) == set(expected) != set()
@@ -79,6 +80,12 @@ def test_held_vectors_are_saved(index, tmp_path, flags):
     loaded = faiss.read_index(str(tmp_path / "index"), flags)
     assert loaded.health() == index.health()
     assert_exact(loaded, HELD_IDS, faiss.IDSelectorRange(FITTING, len(X)))
+
+
+def test_held_vectors_stay_exact_through_an_upkeep(index):
+    index.add(cloud(600, seed=3))
+    assert index.health().held >= MISFITS
+    assert_exact(index, HELD_IDS, faiss.IDSelectorRange(FITTING, len(X)))
 
 
 def test_refresh_encodes_held_vectors_from_their_copies(index):
