@@ -29,7 +29,7 @@ class Codec {
     static constexpr float kLevelUnits = 4096;
     /// Squared distances between vectors up to this long still fit in a float.
     static constexpr float kMaxNorm = 1e18f;
-    /// A vector shares a code's error up to this many times its square away.
+    /// A query is close to a code within this many times the code's own squared error.
     static constexpr float kClose = 3;
 
     /// Throws std::invalid_argument for a dimension or a width out of range.

@@ -34,7 +34,7 @@ Health Drift::report(size_t nlist, size_t ntotal, double imbalance, bool adaptiv
     if (recent_count > 0 && recent != baseline) {
         ratio = baseline > 0 ? recent / baseline : std::numeric_limits<double>::infinity();
     }
-    // An adaptive index holds its misfits exactly, and is about to make cells for them.
+    // An adaptive index holds its misfits exactly, and is about to make lists for them.
     const bool stale =
             (ratio > kStaleRatio && !adaptive) || imbalance > kStaleImbalance * baseline_imbalance;
     return {nlist, imbalance, ratio, 0, stale && ntotal >= kFewestPerList * nlist};

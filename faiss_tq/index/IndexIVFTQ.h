@@ -22,7 +22,7 @@ constexpr size_t kMaxLists = size_t(1) << 24;
  * trained.
  *
  * Any thread may search while another adds, removes, refreshes or saves. A call that throws
- * changes nothing.
+ * changes nothing, except that an update which runs out of memory may be done in part.
  */
 struct IndexIVFTQ : faiss::IndexIVF, IVFSettings {
     using idx_t = faiss::idx_t;
@@ -74,7 +74,7 @@ struct IndexIVFTQ : faiss::IndexIVF, IVFSettings {
     Health health() const;
 
     /// From how many lists a vector can be found, 1 to 4. Setting it works from the codes, while
-    /// searches go on. An IVFauto chooses it, until it is set.
+    /// searches wait only for the last step. An IVFauto chooses it, until it is set.
     int spill() const;
     void set_spill(int64_t lists);
 

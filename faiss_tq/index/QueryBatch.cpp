@@ -46,6 +46,18 @@ size_t batch_queries(const Codec& codec, const QueryLoad& load) {
     return std::clamp<size_t>(std::min(kBytes / bytes, quick), 1, 4096);
 }
 
+// Sharing a list saves a part of its scan, but many queries push each other out of the cache. That
+// costs more than a light search of postings could save.
+size_t queries_together(const Codec& codec, const QueryLoad& load) {
+    constexpr size_t kLightCoordinates = 4 << 20, kFew = 16, kVisitsToAList = 8;
+    if (!load.postings) {
+        return SIZE_MAX;
+    }
+    return load.codes * codec.layout.padded_d < kLightCoordinates
+                   ? kFew
+                   : std::max(kVisitsToAList * load.centroids / load.probes, 4 * kFew);
+}
+
 void write_knn(
         const ScanContext& context,
         const std::vector<Hit>& hits,

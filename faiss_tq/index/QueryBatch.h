@@ -37,11 +37,15 @@ class QueryBatch {
 struct QueryLoad {
     size_t k, probes, codes;
     size_t centroids = 0; ///< of which it keeps a bound each
+    bool postings = false;
 };
 
 /// How many queries a thread takes at once: enough to share each list, and few enough to fit the
 /// cache and to finish in a fraction of a second.
 size_t batch_queries(const Codec& codec, const QueryLoad& load);
+
+/// How many of those go through their lists together.
+size_t queries_together(const Codec& codec, const QueryLoad& load);
 
 /** Calls search(first, count) for batches of n queries, in parallel, under the read lock.
  *
@@ -61,13 +65,15 @@ void search_in_waves(
             faiss::InterruptCallback::check();
         }
         const IndexLock::Reading reading(lock);
-        const size_t threads = thread_count(), most = threads * batch_queries(codec, begin_wave());
+        const QueryLoad load = begin_wave();
+        const size_t threads = thread_count(), most = threads * batch_queries(codec, load);
         // Waves of equal size leave no short one at the end.
         const size_t waves = std::max<size_t>((n - done + most - 1) / most, 1);
         const size_t wave = (n - done + waves - 1) / waves;
-        parallel_slices(wave, (wave + threads - 1) / threads, [&](size_t first, size_t count) {
-            search(done + first, count);
-        });
+        const size_t slice =
+                std::min((wave + threads - 1) / threads, queries_together(codec, load));
+        parallel_slices(
+                wave, slice, [&](size_t first, size_t count) { search(done + first, count); });
         done += wave;
     } while (done < n);
 }

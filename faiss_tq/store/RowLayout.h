@@ -4,8 +4,8 @@
 //                                          8 bytes       f32           u32
 //
 // Against an anchor of bytes, a row is scored with the query centred on the anchor's origin, and
-// the anchor term makes up for that. With 8 bits a coordinate, each then has a byte in place of the
-// first field: the number of its level, plus 128 if it is negative. Against an anchor of floats, a
+// the anchor term makes up for that. With 8 bits, the first field is then a byte for each
+// coordinate: the number of its level, plus 128 if it is negative. Against an anchor of floats, a
 // row is scored just as in a plain index.
 #pragma once
 

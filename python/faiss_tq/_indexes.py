@@ -213,7 +213,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
         """From how many lists a vector can be found, 1 to 4.
 
         Each further list takes d/8 + 12 bytes a vector, and a search then needs far fewer lists.
-        Setting it works from the codes, while searches go on. An IVFauto chooses its own, until
+        Setting it works from the codes. An IVFauto chooses its own, until
         this is set.
         """
         return _native.spill(self)

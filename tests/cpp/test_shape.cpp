@@ -40,18 +40,19 @@ TEST_CASE("a shape counts a neighbour at the first step that reaches its rank") 
 }
 
 TEST_CASE("a shape takes spill only where it saves many lists, and keeps a fixed one") {
-    CHECK(shape_within({2, 2, 2}).choose(kShapeVectors, kShapeLists, 3, false) == 1);
-    CHECK(shape_within({200, 40, 38}).choose(kShapeVectors, kShapeLists, 1, false) == 2);
-    CHECK(shape_within({400, 100, 30}).choose(kShapeVectors, kShapeLists, 1, false) == 3);
+    CHECK(shape_within({2, 2, 2}).choose(256, kShapeVectors, kShapeLists, 3, false) == 1);
+    CHECK(shape_within({200, 40, 38}).choose(256, kShapeVectors, kShapeLists, 1, false) == 2);
+    CHECK(shape_within({400, 100, 30}).choose(256, kShapeVectors, kShapeLists, 1, false) == 3);
     for (int spill = 1; spill <= 4; spill++) {
-        CHECK(shape_within({200, 40, 38}).choose(kShapeVectors, kShapeLists, spill, true) == spill);
+        CHECK(shape_within({200, 40, 38}).choose(256, kShapeVectors, kShapeLists, spill, true) ==
+              spill);
     }
 }
 
 TEST_CASE("a shape aims at more lists where neighbours are scattered, but at no tiny ones") {
     Shape tight = shape_within({1, 1, 1}), scattered = shape_within({400, 400, 400});
-    tight.choose(kShapeVectors, kShapeLists, 1, false);
-    scattered.choose(kShapeVectors, kShapeLists, 1, false);
+    tight.choose(256, kShapeVectors, kShapeLists, 1, false);
+    scattered.choose(256, kShapeVectors, kShapeLists, 1, false);
     CHECK(tight.nlist_for(kShapeVectors) < scattered.nlist_for(kShapeVectors));
     CHECK(scattered.nlist_for(0) == 1);
     CHECK(scattered.nlist_for(1000) <= 1000 / 32);
@@ -59,7 +60,7 @@ TEST_CASE("a shape aims at more lists where neighbours are scattered, but at no 
 
 TEST_CASE("a shape changes nothing on few neighbours, and does not swing on the same ones") {
     Shape few = shape_within({1, 1, 1}, 50);
-    CHECK(few.choose(kShapeVectors, kShapeLists, 3, false) == 3);
+    CHECK(few.choose(256, kShapeVectors, kShapeLists, 3, false) == 3);
     CHECK(few.lists_per_root == Shape().lists_per_root);
 
     Random random(1);
@@ -67,9 +68,10 @@ TEST_CASE("a shape changes nothing on few neighbours, and does not swing on the 
         CAPTURE(trial);
         const size_t third = 1 + random.below(40), second = third + random.below(2 * third);
         Shape shape = shape_within({second + random.below(3 * second), second, third});
-        const int spill = shape.choose(kShapeVectors, kShapeLists, random.between(1, 3), false);
+        const int spill =
+                shape.choose(256, kShapeVectors, kShapeLists, random.between(1, 3), false);
         const float lists_per_root = shape.lists_per_root;
-        REQUIRE(shape.choose(kShapeVectors, kShapeLists, spill, false) == spill);
+        REQUIRE(shape.choose(256, kShapeVectors, kShapeLists, spill, false) == spill);
         REQUIRE(shape.lists_per_root == lists_per_root);
     }
 }

@@ -54,7 +54,7 @@ def test_its_target_holds_at_any_size_in_calls_of_any_size(n, batch, metric):
         index.add(x[first : first + batch])
         index.search(queries[:1], 1)
     holds(index, x, queries)
-    assert 0.5 < index.nlist / min(4 * n**0.5, n / 64) < 1.5
+    assert 0.9 * min(n**0.5, n / 64) < index.nlist < 1.5 * min(5.6 * n**0.5, n / 64)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -100,8 +100,10 @@ def test_a_saved_one_goes_on_choosing_its_lists(tmp_path):
     faiss.write_index(build("IVFauto,TQ8", x[:6000]), str(tmp_path / "a.index"))
     index = faiss.read_index(str(tmp_path / "a.index"), faiss.IO_FLAG_MMAP)
     holds(index, x[:6000], queries)
-    index.add(x[6000:])
-    assert index.nlist > 300
+    unsaved, before = build("IVFauto,TQ8", x[:6000]), index.nlist
+    for each in index, unsaved:
+        each.add(x[6000:])
+    assert 1.5 * before < index.nlist == pytest.approx(unsaved.nlist, rel=0.05)
     holds(index, x, queries)
 
 

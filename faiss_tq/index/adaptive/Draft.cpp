@@ -161,7 +161,8 @@ void Draft::plant_seeds(size_t most) {
         state.inflow = fair_share_ / float(partition.stored());
         const size_t list_no = add_list(state, codec_.origin());
         fit(list_no, seed.points, seed.members, true);
-        lists[list_no].shift = 0; // the vectors that it disturbs are known
+        // Tidying finds the stragglers that `around` misses, where that is cheap.
+        lists[list_no].shift = all_held_ ? std::numeric_limits<float>::infinity() : 0;
         unsettled.insert(unsettled.end(), seed.around.begin(), seed.around.end());
     }
 }

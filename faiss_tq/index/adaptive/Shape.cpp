@@ -24,7 +24,8 @@ constexpr double kCentroidPrice = 0.5, kFixedPrice = 2000;
 // present choice is given half of that, so that it does not swing.
 constexpr double kSpillGain = 0.04, kListsGain = 0.02;
 
-// Another spill rewrites every list and outdates the calibration, so from this size it must save more.
+// Another spill rewrites every list and outdates the calibration, so from this size it must save
+// more.
 constexpr size_t kSettled = 50000;
 
 // No list is aimed to be under 64 vectors: it would be mostly its fixed price.
@@ -59,13 +60,15 @@ size_t Shape::nlist_for(size_t vectors) const {
     return lists_at(lists_per_root, vectors);
 }
 
-int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) {
+int Shape::choose(size_t d, size_t vectors, size_t nlist, int spill, bool spill_is_fixed) {
     if (!(std::accumulate(met[0].begin(), met[0].end(), 0.0) >= kFewestNeighbours)) {
         return spill;
     }
     const int present = spill;
     const float present_per_root = lists_per_root;
     const double favour = vectors < kSettled ? 0.5 : 2;
+    // Most of a visit's price does not grow with the dimension, as a posting's does.
+    const double list_price = kListPrice * (0.25 + 0.75 * 256 / double(std::max<size_t>(d, 128)));
     double least = INFINITY;
     for (int postings = 1; postings <= std::max(kAutoSpill, present); postings++) {
         const double needed = lists_needed(met[size_t(std::min(postings, kAutoSpill) - 1)]);
@@ -73,8 +76,8 @@ int Shape::choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed) 
             const auto lists = double(lists_at(per_root, vectors));
             const double visited =
                     1 + kVisited * (needed - 1) * std::pow(lists / double(nlist), kGrowth);
-            double price = kFixedPrice + kCentroidPrice * lists +
-                           visited * (kListPrice + postings * double(vectors) / lists);
+            double price = kFixedPrice * list_price / kListPrice + kCentroidPrice * lists +
+                           visited * (list_price + postings * double(vectors) / lists);
             price *= 1 + kSpillGain * (postings - favour * (postings == present));
             price *= 1 + kListsGain * (std::log2(per_root) - 0.25 * (per_root == present_per_root));
             if (price < least && (postings == present || !spill_is_fixed)) {

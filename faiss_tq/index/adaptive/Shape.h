@@ -26,7 +26,7 @@ struct Shape {
 
     /// Sets `lists_per_root`, and returns the spill, that make a search quickest. It takes fewer
     /// lists or postings unless more gain clearly. `spill` is the present one, which may be fixed.
-    int choose(size_t vectors, size_t nlist, int spill, bool spill_is_fixed);
+    int choose(size_t d, size_t vectors, size_t nlist, int spill, bool spill_is_fixed);
 };
 
 } // namespace faiss_tq

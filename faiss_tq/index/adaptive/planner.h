@@ -17,14 +17,15 @@ struct Policy {
     /// Fewer vectors do not define a centroid.
     size_t fewest_to_fit = 8;
 
-    /// There are too few lists below this many times those aimed at. Lists that were fitted to the
-    /// past suit a vector less than a rebuild's do, and a few more make up for that.
-    float few = 1.15f;
+    /// Lists split early while there are under this many times those aimed at. Lists that were
+    /// fitted to the past suit a vector less than a rebuild's do, and a few more make up for that.
+    float scarce = 1.15f;
+    /// Seeds make up what splits do not, to this many times those aimed at.
+    float seeded = 1;
     /// The outlook at which a list splits, into halves that are about as long as the rest.
     float overgrown = 3.2f;
-    /// The same while the lists are under `scarce` times those aimed at, so that they catch up.
-    /// Seeds make up what splits do not.
-    float overgrown_if_scarce = 2.0f, scarce = 1.15f;
+    /// The same while lists are scarce, so that they catch up.
+    float overgrown_if_scarce = 2.0f;
     /// The least size to split at, in fair shares. Under drift a few lists take all arrivals, and
     /// they split this early to keep their anchors close to them.
     float earliest_split = 0.6f;
@@ -44,6 +45,8 @@ struct Policy {
     float follow = 0.06f;
     /// The share of a list that must seem misplaced before its vectors choose their lists again.
     float untidy = 0.1f;
+    /// Up to so many vectors, all of them do.
+    float tiny = 1024;
     /// The vectors that one upkeep may read for each change since the last, which bounds its cost.
     size_t reads_per_change = 4;
 
@@ -57,12 +60,13 @@ struct Policy {
     /// are then made again, and the old anchor stays for its rows.
     float anchor_gain = 0.05f;
 
-    /// For an IVFauto, which is searched by a recall target. A fixed nprobe needs even lists, but a
-    /// stop rule does better with whole topics, so most new lists come from seeds.
-    static Policy for_auto() {
+    /// For an IVFauto whose vectors need spill. A fixed nprobe needs even lists, but a stop rule
+    /// does better there with whole topics, so most new lists come from seeds.
+    static Policy for_topics() {
         Policy policy;
         policy.overgrown = 6;
         policy.scarce = 0.5f;
+        policy.seeded = 1.15f;
         policy.stale = 0.6f;
         policy.untidy = 0.2f;
         return policy;

@@ -104,6 +104,7 @@ std::vector<Seed> find_seeds(const Partition& partition, size_t most, size_t fai
         const Group& members = candidate.seed.members;
         auto is_taken = [&](uint32_t member) { return taken.count(candidate.slots[member]) > 0; };
         if (seeds.size() < most && members.size() >= kFewestMembers &&
+            !all_equal(candidate.seed.points, members) &&
             std::none_of(members.begin(), members.end(), is_taken)) {
             taken.insert(candidate.slots.begin(), candidate.slots.end());
             centroids.push_back(candidate.centroid.data());

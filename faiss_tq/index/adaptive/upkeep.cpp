@@ -84,8 +84,9 @@ Census census_of(const Partition& partition, const std::vector<ListState>& state
 
 // The held vectors that one step deals with, oldest first.
 struct HeldTurn {
-    /// Those that may get lists of their own, if some are due or they pile up.
-    std::vector<Slot> waiting;
+    /// Those that may get lists of their own, if some are due or they pile up; and those that then
+    /// choose again.
+    std::vector<Slot> waiting, wave;
     /// Those that are then encoded. They go in waves, so that there are enough to draw lists from.
     std::vector<Slot> due;
 
@@ -102,8 +103,8 @@ struct HeldTurn {
         }
         std::sort(by_age.begin(), by_age.end());
         if (!tally.holds_all_exactly) {
-            const size_t wave = kWaveFloats / partition.codec.layout.padded_d;
-            by_age.resize(std::min(by_age.size(), std::max(wave, interval(partition))));
+            const size_t most = kWaveFloats / partition.codec.layout.padded_d;
+            by_age.resize(std::min(by_age.size(), std::max(most, interval(partition))));
         }
         const size_t third = std::max<size_t>(size_t(partition.index.ntotal) / 3, 1024);
         const bool full = tally.holds_all_exactly || partition.held() > std::min(third, room);
@@ -111,9 +112,11 @@ struct HeldTurn {
         auto waited = [&](size_t i) { return tally.arrivals - by_age[i].first; };
         const size_t bytes = partition.held() * partition.codec.layout.padded_d * sizeof(float);
         const bool overdue = bytes > kTriflingBytes && waited(0) > third;
-        const bool get_lists = !tally.holds_all_exactly && (full || overdue || pile_up(partition));
+        const std::vector<bool> piles = piled_up(partition);
         for (size_t i = 0; i < by_age.size(); i++) {
-            if (get_lists) {
+            wave.push_back(by_age[i].second);
+            if (!tally.holds_all_exactly &&
+                (full || overdue || piles[partition.home_of(by_age[i].second)])) {
                 waiting.push_back(by_age[i].second);
             }
             if (full || (overdue && waited(i) > kLongestInterval)) {
@@ -122,19 +125,23 @@ struct HeldTurn {
         }
     }
 
-    // Whether the held vectors that crowd into a few lists make scans much longer.
-    static bool pile_up(const Partition& partition) {
+    // The lists into which held vectors crowd, if that makes scans much longer.
+    static std::vector<bool> piled_up(const Partition& partition) {
         std::vector<double> held(partition.index.nlist);
         for (const auto& copy : partition.rows()->held()) {
             held[partition.home_of(copy.first)]++;
         }
         const double usual = double(partition.index.ntotal) / double(held.size());
         double excess = 0;
+        std::vector<bool> piles(held.size());
         for (size_t list_no = 0; list_no < held.size(); list_no++) {
             const auto size = double(partition.list_size(list_no)), settled = size - held[list_no];
-            excess += size > 2 * usual ? size * size - settled * settled : 0;
+            piles[list_no] = size > 2 * usual;
+            excess += piles[list_no] ? size * size - settled * settled : 0;
         }
-        return excess > kPileUp * usual * double(partition.index.ntotal);
+        return excess > kPileUp * usual * double(partition.index.ntotal)
+                       ? piles
+                       : std::vector<bool>(held.size());
     }
 };
 
@@ -161,8 +168,9 @@ int reconsider_shape(
         return present;
     }
     survey_index(partition, changes, tally.shape);
-    const int spill =
-            tally.shape.choose(partition.stored(), states.size(), present, !tally.chooses_spill);
+    const int spill = tally.shape.choose(
+            partition.codec.layout.d, partition.stored(), states.size(), present,
+            !tally.chooses_spill);
     for (size_t list_no = 0; spill != present && list_no < states.size(); list_no++) {
         states[list_no].misplaced = uint32_t(partition.list_size(list_no));
     }
@@ -171,8 +179,9 @@ int reconsider_shape(
 
 void run_upkeep(Partition& partition, size_t changes) {
     Tally tally = partition.tally();
-    const Policy policy = tally.chooses_nlist ? Policy::for_auto() : Policy();
-    // A huge removal is owed no more steps than it takes to read what is left.
+    const Policy policy =
+            tally.chooses_nlist && partition.spill() > 1 ? Policy::for_topics() : Policy();
+    // A huge removal is owed no more steps than it takes to read what is left, and drop all lists.
     tally.changes =
             std::min(tally.changes - changes, partition.stored() + partition.index.nlist * 64);
     std::vector<ListState> states =
@@ -185,7 +194,7 @@ void run_upkeep(Partition& partition, size_t changes) {
     Draft draft(partition, states, plan_upkeep(census, policy), policy, turn.waiting);
     std::vector<Slot> held = turn.due;
     if (draft.lists.size() > states.size() && !turn.waiting.empty()) {
-        held.insert(held.end(), turn.waiting.begin(), turn.waiting.end());
+        held = turn.wave;
         tally.drift.recent_count = 0; // the recent misfits fit now
     }
     Reshape reshape = reassign(std::move(draft), spill, held, turn.due);
@@ -227,8 +236,9 @@ bool create_lists(Partition& partition, size_t n, const float* x) {
     Replacement shaped;
     Tally& tally = shaped.tally.emplace(partition.tally());
     tally.shape = survey_vectors(partition, n, x);
-    shaped.spill =
-            tally.shape.choose(n, partition.index.nlist, partition.spill(), !tally.chooses_spill);
+    shaped.spill = tally.shape.choose(
+            partition.codec.layout.d, n, partition.index.nlist, partition.spill(),
+            !tally.chooses_spill);
     const size_t nlist = tally.shape.nlist_for(n);
     // The counts were for other lists.
     if (4 * nlist < 3 * partition.index.nlist) {

@@ -27,8 +27,7 @@ class RowWriter {
             }
         }
         for (const uint32_t slot : slots_) {
-            // Those of a mapped file were not checked on loading, and damage must not get fresh
-            // sums.
+            // A mapped row was not checked on loading, and damage must not get fresh sums.
             store.anchor_of_row(store.row(slot));
             require(Codec::accepts(store.layout.scalars(store.row(slot))),
                     "a code's scalars are out of range");

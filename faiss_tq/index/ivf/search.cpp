@@ -115,10 +115,11 @@ struct ListSearch {
                         : std::nullopt;
         chosen.reset();
         const size_t each = size_t(partition.spill()) * size_t(index.ntotal) / index.nlist + 1;
+        const bool has_postings = partition.rows() != nullptr;
         if (!efforts) {
             rule = fixed_rule();
             add_budgets();
-            return {k, rule.nprobe, rule.nprobe * each, assigned ? 0 : index.nlist};
+            return {k, rule.nprobe, rule.nprobe * each, assigned ? 0 : index.nlist, has_postings};
         }
         const Effort effort = efforts->at(double(wanted));
         rule = StopRule(index.nlist);
@@ -140,7 +141,7 @@ struct ListSearch {
             });
             work = chosen ? double(chosen->size()) * kSurvivorPrice : std::min(8 * work, all);
         }
-        return {k, size_t(work) / each + 1, size_t(work), index.nlist};
+        return {k, size_t(work) / each + 1, size_t(work), index.nlist, has_postings};
     }
 
     std::vector<Hit> labelled_by_place(std::vector<Hit> hits) const {

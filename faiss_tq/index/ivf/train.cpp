@@ -15,8 +15,8 @@ using faiss::FaissException;
 
 namespace {
 
-// Residuals to centroids that were fitted to the same m points a cell are too small by about
-// (m - 1) / (m + 1), and by as much again since k-means also chose the cells.
+// Residuals to centroids that were fitted to the same m points a list are too small by about
+// (m - 1) / (m + 1), and by as much again since k-means also chose the lists.
 double out_of_sample(double mean, size_t fitted, size_t nlist) {
     const double m = std::max(double(fitted) / double(nlist), 2.0);
     return mean * (m + 1) / (m - 1) * (m + 1) / (m - 1);

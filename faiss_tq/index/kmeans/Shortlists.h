@@ -8,7 +8,7 @@
 
 namespace faiss_tq {
 
-/// For each point, the few centroids that were nearest to it when it last looked. CentroidView move
+/// For each point, the few centroids that were nearest to it when it last looked. Centroids move
 /// little in a step of k-means, so these serve for several steps.
 class Shortlists {
  public:

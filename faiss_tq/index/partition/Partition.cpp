@@ -115,8 +115,8 @@ Place Partition::place_of(Slot slot) const {
         return Place::unpack(slot);
     }
     const std::vector<Slot> homes = entries(home_of(slot));
-    return Place::at(
-            home_of(slot), size_t(std::find(homes.begin(), homes.end(), slot) - homes.begin()));
+    const auto offset = size_t(std::find(homes.begin(), homes.end(), slot) - homes.begin());
+    return Place::at(home_of(slot), offset);
 }
 
 Partition::idx_t Partition::id_of(Slot slot) const {

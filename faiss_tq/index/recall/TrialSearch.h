@@ -18,11 +18,12 @@ class TrialSearch {
     /// The count of lists that it starts with.
     static size_t width(size_t nlist);
 
-    /// Writes the stored vector that a number draws, and returns its slot. Draws spread evenly over
-    /// any run of numbers, and seldom repeat.
+    /// Writes the n stored vectors that the numbers from `serial` on draw, and returns their slots.
+    /// Draws spread evenly over any run of numbers, and seldom repeat.
     static std::vector<Slot> draw(const Partition& partition, uint64_t serial, size_t n, float* x);
 
-    /// A query that is stored, at `selves`, is left out of its own answer with its twins.
+    /// A query that is stored, at `selves`, is left out of its own answer with its *twins*, the
+    /// entries that cost the same to within the codes' error.
     /// @param widens  whether to go on while the last lists still bring neighbours
     TrialSearch(
             const Partition& partition,

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <limits>
 
 #include <faiss_tq/index/recall/TrialSearch.h>
@@ -148,24 +149,47 @@ Trials run_batch(
     const size_t d = partition.codec.layout.d;
     std::vector<float> x(n * d);
     std::vector<Slot> selves(n, TrialSearch::kNotStored);
-    std::vector<size_t> wanted;
     if (queries.empty()) {
         selves = TrialSearch::draw(partition, serial, n, x.data());
     }
-    for (size_t i = 0; i < n; i++) {
-        wanted.push_back(neighbours_to_find(partition.codec, levels_of(serial + i) - 1));
-        if (!queries.empty()) {
-            std::copy_n(&queries[(serial + i) % (queries.size() / d) * d], d, &x[i * d]);
-        }
+    for (size_t i = 0; !queries.empty() && i < n; i++) {
+        std::copy_n(&queries[(serial + i) % (queries.size() / d) * d], d, &x[i * d]);
     }
+    // The copies of one vector are searched for once: each would score all the others.
+    std::vector<std::vector<uint64_t>> serials;
+    std::vector<size_t> wanted;
+    for (size_t i = 0; i < n; i++) {
+        size_t same = 0;
+        while (same < serials.size() && !std::equal(&x[i * d], &x[i * d] + d, &x[same * d])) {
+            same++;
+        }
+        if (same == serials.size()) {
+            std::memmove(&x[same * d], &x[i * d], d * sizeof(float));
+            selves[same] = selves[i];
+            serials.emplace_back();
+            wanted.push_back(0);
+        }
+        serials[same].push_back(serial + i);
+        wanted[same] = std::max(
+                wanted[same], neighbours_to_find(partition.codec, levels_of(serial + i) - 1));
+    }
+    selves.resize(serials.size());
     TrialSearch search(partition, x.data(), selves, wanted, true);
     Trials trials;
-    for (size_t i = 0; i < n; i++) {
+    for (size_t i = 0; i < serials.size(); i++) {
         const std::vector<uint32_t> ranks = search.ranks(i);
-        for (size_t level = 0; level < levels_of(serial + i); level++) {
-            Rehearsal rehearsal(search, i, ranks, Trials::kLevels[level]);
-            trials.add(
-                    level, rehearsal.trial(neighbours_to_find(partition.codec, level)), serial + i);
+        for (size_t level = 0; level < Trials::kLevels.size(); level++) {
+            const size_t neighbours = neighbours_to_find(partition.codec, level);
+            if (neighbours > wanted[i]) {
+                break;
+            }
+            const Trial trial =
+                    Rehearsal(search, i, ranks, Trials::kLevels[level]).trial(neighbours);
+            for (const uint64_t each : serials[i]) {
+                if (level < levels_of(each)) {
+                    trials.add(level, trial, each);
+                }
+            }
         }
     }
     return trials;
