@@ -92,6 +92,18 @@ void Ranking::assign(size_t n, const int64_t* list_nos, const float* costs, floa
     floor_ = floor;
 }
 
+void Ranking::among(
+        const CentroidView& centroids, const float* query, const uint32_t* numbers, size_t n) {
+    centroids_ = centroids;
+    scratch.resize(std::max(scratch.size(), n));
+    centroids.costs(query, numbers, n, scratch.data());
+    keys_.resize(n);
+    std::transform(scratch.data(), scratch.data() + n, numbers, keys_.begin(), key_of);
+    sort_front(keys_.data(), keys_.data() + n, keys_.data() + n);
+    settled_ = most_ = n;
+    floor_ = 0;
+}
+
 float* Ranking::bounds(size_t n) {
     bounds_.resize(round_up(n, kBlockRows));
     return bounds_.data();

@@ -36,6 +36,9 @@ class Ranking {
 
     /// Takes n lists that are in order already. A negative one is skipped. `costs` may be null.
     void assign(size_t n, const int64_t* list_nos, const float* costs, float floor = 0);
+    /// Ranks just n of some centroids.
+    void among(
+            const CentroidView& centroids, const float* query, const uint32_t* numbers, size_t n);
 
     // For a router, which fills these two before `start`.
 

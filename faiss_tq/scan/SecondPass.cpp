@@ -142,9 +142,7 @@ void SecondPass::open_rows(const Slot* slots, size_t n, RowGroup& group) const {
             group.copies[group.held++] = {*slot, copy};
             continue;
         }
-        if (number < store.anchors().size()) {
-            store.anchors().prefetch(number);
-        }
+        store.prefetch_anchor(row);
         group.slots[group.size] = *slot;
         group.rows[group.size++] = row;
     }

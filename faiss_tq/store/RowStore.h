@@ -145,6 +145,11 @@ class RowStore {
     const float* held_copy(size_t slot) const;
     /// Fetches what `read` and `list_of` need.
     void prefetch(size_t slot) const;
+    void prefetch_anchor(const uint8_t* row) const {
+        if (layout.anchor(row) < anchors().size()) {
+            anchors().prefetch(layout.anchor(row));
+        }
+    }
     /// The rotated vector: its exact copy, or else its decoded code.
     void read(size_t slot, float* rotated) const;
     /// The squared residual of its rotated vector from the anchor of its home.

@@ -31,7 +31,7 @@ Draft::Draft(
     if (plan.new_lists + plan.seeds > 0 || !plan.fits.empty()) {
         anchors_.emplace(anchor_maker(partition, *before, true));
     }
-    create_lists_for(misfits, plan.new_lists);
+    create_lists_for(misfits, plan);
     plant_seeds(plan.seeds);
     for (const size_t list_no : plan.drops) {
         lists[list_no].dropped = lists[list_no].reviewed = true;
@@ -132,12 +132,19 @@ void Draft::move_centroid(size_t list_no, std::vector<float> mean) {
     lists[list_no].centroid = std::move(mean);
 }
 
-void Draft::create_lists_for(const std::vector<Slot>& misfits, size_t most) {
-    if (most == 0) {
+void Draft::create_lists_for(const std::vector<Slot>& misfits, const Plan& plan) {
+    if (plan.new_lists == 0) {
         return;
     }
     const Points points = read(store, misfits);
-    for (const Group& group : cluster(codec_, points, most)) {
+    std::vector<Group> groups = cluster(codec_, points, plan.clusters);
+    if (plan.new_lists < groups.size()) {
+        std::stable_sort(groups.begin(), groups.end(), [](const Group& a, const Group& b) {
+            return a.size() > b.size();
+        });
+        groups.resize(plan.new_lists);
+    }
+    for (const Group& group : groups) {
         double now = 0;
         for (const uint32_t member : group) {
             now += double(store.residual_at_home(misfits[member], points[member])) /
@@ -156,14 +163,14 @@ void Draft::create_lists_for(const std::vector<Slot>& misfits, size_t most) {
 }
 
 void Draft::plant_seeds(size_t most) {
-    for (const Seed& seed : find_seeds(partition, most, size_t(fair_share_))) {
+    for (Seed& seed : find_seeds(partition, *before, most, size_t(fair_share_))) {
         ListState state;
         state.inflow = fair_share_ / float(partition.stored());
         const size_t list_no = add_list(state, codec_.origin());
         fit(list_no, seed.points, seed.members, true);
         // Tidying finds the stragglers that `around` misses, where that is cheap.
         lists[list_no].shift = all_held_ ? std::numeric_limits<float>::infinity() : 0;
-        unsettled.insert(unsettled.end(), seed.around.begin(), seed.around.end());
+        lists[list_no].invited = std::move(seed.around);
     }
 }
 
@@ -184,6 +191,9 @@ bool Draft::split(size_t list_no, const Points& points, size_t parts) {
         const bool again = size > policy_.overgrown / 2 * fair_share_ && share < 0.9f;
         state.changes = again ? uint32_t(size) : 0;
         fit(part, points, groups[i], true);
+        if (i > 0 && partition.spill() > 1) {
+            lists[part].invited = store.slots_in(list_no, false);
+        }
     }
     return true;
 }

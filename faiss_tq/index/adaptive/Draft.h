@@ -17,8 +17,10 @@ struct Draft {
         /// With a new anchor, all of its postings are made again.
         std::optional<OwnedAnchor> anchor = {};
         float shift = 0;       ///< how far its centroid has moved; infinite for one out of nowhere
-        bool reviewed = false; ///< the vectors whose home it is choose their lists again
+        bool reviewed = false; ///< the vectors whose home it is choose among all lists again
         bool dropped = false;  ///< all of its postings leave, and none comes
+        /// For a new list, the vectors that weigh it against the lists that they have.
+        std::vector<Slot> invited = {};
     };
 
     /// Draws the lists that a plan asks for. It only reads the index.
@@ -34,8 +36,6 @@ struct Draft {
     const RowStore& store;
     const std::shared_ptr<const Centroids> before;
     std::vector<List> lists;
-    /// Vectors that choose their lists again, beside those of the reviewed lists.
-    std::vector<Slot> unsettled;
 
     const float* centroid(size_t list_no) const {
         return lists[list_no].centroid.empty() ? (*before)[list_no]
@@ -52,7 +52,7 @@ struct Draft {
     void move_centroid(size_t list_no, std::vector<float> mean);
     size_t add_list(const ListState& state, const float* centroid);
     void fit(size_t list_no, const Points& points, const Group& group, bool anchor_is_free);
-    void create_lists_for(const std::vector<Slot>& misfits, size_t most);
+    void create_lists_for(const std::vector<Slot>& misfits, const Plan& plan);
     void plant_seeds(size_t most);
     bool split(size_t list_no, const Points& points, size_t parts);
 

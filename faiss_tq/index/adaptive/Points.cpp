@@ -41,12 +41,21 @@ Group up_to(size_t n) {
     return numbers;
 }
 
+// A row is fetched well ahead. Once it is there, it tells which anchor to fetch.
 Points read(const RowStore& store, const std::vector<Slot>& slots) {
-    constexpr size_t kAhead = 8;
-    Points points(*store.codec, slots.size());
-    for (size_t i = 0; i < slots.size(); i++) {
-        prefetch(store.row(slots[std::min(i + kAhead, slots.size() - 1)]), store.layout.size);
-        store.read(slots[i], points[i]);
+    constexpr size_t kAhead = 4;
+    const size_t n = slots.size();
+    Points points(*store.codec, n);
+    for (size_t i = 0; i < n + 2 * kAhead; i++) {
+        if (i < n) {
+            store.prefetch(slots[i]);
+        }
+        if (i >= kAhead && i - kAhead < n) {
+            store.prefetch_anchor(store.row(slots[i - kAhead]));
+        }
+        if (i >= 2 * kAhead) {
+            store.read(slots[i - 2 * kAhead], points[i - 2 * kAhead]);
+        }
     }
     return points;
 }

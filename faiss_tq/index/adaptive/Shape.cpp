@@ -10,9 +10,9 @@ namespace faiss_tq {
 
 namespace {
 
-// The share of the neighbours that a shape is chosen to find, between the usual targets.
-constexpr double kRecall = 0.97;
-// With fewer neighbours counted, that share is too uncertain.
+// A shape is chosen to find from this to that share of the neighbours, as the usual targets do.
+constexpr double kLeastRecall = 0.95, kMostRecall = 0.99;
+// With fewer neighbours counted, those shares are too uncertain.
 constexpr double kFewestNeighbours = 500;
 // The stop rule visits about this share of the lists that a fixed nprobe would need.
 constexpr double kVisited = 0.6;
@@ -34,13 +34,16 @@ size_t lists_at(double per_root, size_t vectors) {
             std::min(size_t(per_root * std::sqrt(double(vectors))), vectors / 64), 1);
 }
 
+// A geometric mean over that range, which is steadier than the count for any one share.
 double lists_needed(const std::array<float, Shape::kSteps>& met) {
-    double left = kRecall * std::accumulate(met.begin(), met.end(), 0.0);
-    size_t step = 0;
-    for (; step + 1 < met.size() && left > met[step]; step++) {
-        left -= met[step];
+    const double all = std::accumulate(met.begin(), met.end(), 0.0);
+    double found = 0, steps = 0;
+    for (const float weight : met) {
+        found += weight / all;
+        steps += (kMostRecall - std::clamp(found, kLeastRecall, kMostRecall)) /
+                 (kMostRecall - kLeastRecall);
     }
-    return std::exp2(double(step) / Shape::kStepsPerDoubling);
+    return std::exp2(steps / Shape::kStepsPerDoubling);
 }
 
 } // namespace

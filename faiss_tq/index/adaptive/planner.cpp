@@ -23,10 +23,7 @@ class Planner {
     }
 
     Plan upkeep() {
-        const size_t each = std::clamp(
-                size_t(policy_.new_share * plan_.fair_share), policy_.smallest_new,
-                policy_.largest_new);
-        plan_.new_lists = std::min(census_.waiting / each, census_.target);
+        plan_lists_for_held();
         drop_small_lists();
         fit_changed_lists();
         if (total_ >= float(policy_.smallest_share * live_)) {
@@ -64,6 +61,19 @@ class Planner {
     // How many lists short it is of a multiple of those aimed at.
     float lacking(float times) const {
         return crowded() ? 0 : std::max(times * float(census_.target) - float(live_ - idle_), 0.0f);
+    }
+
+    // Those that only pile up lose no precision yet. Unless lists are scarce, it is enough that
+    // their largest clusters leave the pile.
+    void plan_lists_for_held() {
+        const size_t each = std::clamp(
+                size_t(policy_.new_share * plan_.fair_share), policy_.smallest_new,
+                policy_.largest_new);
+        plan_.clusters = plan_.new_lists = std::min(census_.waiting / each, census_.target);
+        if (census_.only_piled) {
+            const size_t room = std::max(size_t(lacking(policy_.scarce)), plan_.clusters / 3 + 1);
+            plan_.new_lists = std::min(plan_.clusters, room);
+        }
     }
 
     // The lists that are still free and have a need above 0, the neediest first.

@@ -21,7 +21,7 @@ struct Policy {
     /// fitted to the past suit a vector less than a rebuild's do, and a few more make up for that.
     float scarce = 1.15f;
     /// Seeds make up what splits do not, to this many times those aimed at.
-    float seeded = 1;
+    float seeded = 0;
     /// The outlook at which a list splits, into halves that are about as long as the rest.
     float overgrown = 3.2f;
     /// The same while lists are scarce, so that they catch up.
@@ -67,7 +67,7 @@ struct Policy {
         policy.overgrown = 6;
         policy.scarce = 0.5f;
         policy.seeded = 1.15f;
-        policy.stale = 0.6f;
+        policy.stale = 0.7f;
         policy.untidy = 0.2f;
         return policy;
     }
@@ -82,10 +82,11 @@ struct ListCounts {
 
 struct Census {
     std::vector<ListCounts> lists;
-    size_t target = 1;  ///< the number of lists to aim at
-    size_t changes = 0; ///< since the last upkeep
-    size_t spill = 1;   ///< a list that is rewritten has so many postings for each vector
-    size_t waiting = 0; ///< held vectors, if they are to get lists now
+    size_t target = 1;       ///< the number of lists to aim at
+    size_t changes = 0;      ///< since the last upkeep
+    size_t spill = 1;        ///< a list that is rewritten has so many postings for each vector
+    size_t waiting = 0;      ///< held vectors, if they are to get lists now
+    bool only_piled = false; ///< whether none of them is about to be encoded
 };
 
 /// Each list is named at most once. All of their vectors choose their lists again.
@@ -96,7 +97,8 @@ struct Plan {
     };
 
     float fair_share = 0;
-    size_t new_lists = 0; ///< the most to make for the held vectors
+    size_t clusters = 0;  ///< to find among the held vectors
+    size_t new_lists = 0; ///< the most to make of those, the largest first
     size_t seeds = 0;     ///< the most to make among the other lists
     bool follows = false; ///< the other centroids move towards their arrivals
     std::vector<size_t> drops;

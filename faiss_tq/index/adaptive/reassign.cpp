@@ -1,7 +1,9 @@
 #include <faiss_tq/index/adaptive/reassign.h>
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <unordered_map>
 #include <utility>
 
 #include <faiss_tq/index/arguments.h>
@@ -48,58 +50,92 @@ void draw_centroids(const Draft& draft, Reshape& reshape) {
             *draft.before, *index.codec, reshape.centroids.data(), sources);
 }
 
-// Each once, in an order that does not depend on the slots.
-std::vector<uint32_t> vectors_to_place(const Draft& draft, const std::vector<Slot>& held) {
+// The vectors that choose their lists again, each once, in an order that does not depend on the
+// slots. The first choose among all lists. To the others only a few new lists or anchors matter,
+// which spares them the routing.
+class Choosers {
+ public:
+    static constexpr size_t kMostInvitations = 4;
+    using Invitations = std::array<uint32_t, kMostInvitations>; ///< ends with kNone
+
     std::vector<uint32_t> slots;
-    std::vector<bool> taken(draft.store.ids().end());
-    auto take = [&](const std::vector<Slot>& more) {
-        for (const Slot slot : more) {
-            if (!taken[slot]) {
-                taken[slot] = true;
-                slots.push_back(uint32_t(slot));
+    size_t routed = SIZE_MAX;
+    std::vector<Invitations> invitations; ///< for the slots past those
+
+    Choosers(const Draft& draft, const std::vector<Slot>& held) {
+        const RowStore& store = draft.store;
+        for (size_t list_no = 0; list_no < store.lists().size(); list_no++) {
+            if (const Draft::List& list = draft.lists[list_no]; list.reviewed) {
+                take(store.slots_in(list_no, !list.dropped), kNone);
             }
         }
-    };
-    for (size_t list_no = 0; list_no < draft.store.lists().size(); list_no++) {
-        const Draft::List& list = draft.lists[list_no];
-        if (const bool rewritten = list.anchor || list.dropped; rewritten || list.reviewed) {
-            take(draft.store.slots_in(list_no, !rewritten));
+        take(held, kNone);
+        routed = slots.size();
+        invitations.clear();
+        for (uint32_t list_no = 0; list_no < draft.lists.size(); list_no++) {
+            if (draft.lists[list_no].anchor && list_no < store.lists().size()) {
+                take(store.slots_in(list_no, false), kNone);
+            }
+            take(draft.lists[list_no].invited, list_no);
         }
     }
-    take(draft.unsettled);
-    take(held);
-    return slots;
-}
+
+ private:
+    void take(const std::vector<Slot>& more, uint32_t inviting) {
+        for (const Slot slot : more) {
+            const auto [entry, fresh] = places_.try_emplace(uint32_t(slot), slots.size());
+            if (fresh) {
+                slots.push_back(uint32_t(slot));
+                invitations.emplace_back().fill(kNone);
+            }
+            if (inviting != kNone && entry->second >= routed) {
+                Invitations& own = invitations[entry->second - routed];
+                *std::find(own.begin(), own.end() - 1, kNone) = inviting;
+            }
+        }
+    }
+
+    std::unordered_map<uint32_t, size_t> places_;
+};
 
 class Reassigner {
  public:
-    Reassigner(const Draft& draft, int spill, const std::vector<Slot>& released, Reshape& reshape)
+    Reassigner(
+            const Draft& draft,
+            int spill,
+            const Choosers& choosers,
+            const std::vector<Slot>& released,
+            Reshape& reshape)
         : draft_(draft),
           store_(draft.store),
           codec_(draft.partition.codec),
           after_(reshape.rotated ? *reshape.rotated : *draft.before),
           spill_(spill),
+          choosers_(choosers),
           released_(released),
           moves_(reshape.moves),
-          borders_(moves_.slots.size(), kNone) {
+          borders_(moves_.slots.size(), kNone),
+          new_numbers_(draft.lists.size(), kNone) {
         moves_.placements = {codec_.layout, moves_.slots.size(), store_.width()};
         moves_.released.assign(released.begin(), released.end());
         moves_.rows.resize(released.size() * store_.layout.size);
+        for (uint32_t i = 0; i < moves_.order.size(); i++) {
+            new_numbers_[moves_.order[i]] = i;
+        }
     }
 
     void place(size_t first, size_t count) {
-        Points points(codec_, count);
-        for (size_t i = 0; i < count; i++) {
-            store_.prefetch(moves_.slots[first + i]);
-        }
-        for (size_t i = 0; i < count; i++) {
-            store_.read(moves_.slots[first + i], points[i]);
-        }
+        const uint32_t* slots = &moves_.slots[first];
+        const Points points = read(store_, {slots, slots + count});
         const RankingBatch nearest;
+        const size_t routed = std::min(count, choosers_.routed - std::min(choosers_.routed, first));
         const Depth depth = Spiller::depth(draft_.partition, moves_.order.size(), spill_);
-        after_.rank(count, points[0], depth, {}, nearest.data());
+        after_.rank(routed, points[0], depth, {}, nearest.data());
         Spiller spiller(codec_, after_);
         for (size_t i = 0; i < count; i++) {
+            if (i >= routed) {
+                rank_own_lists(first + i, points[i], nearest[i]);
+            }
             uint32_t* lists = &moves_.placements.lists[(first + i) * store_.width()];
             spiller.choose(
                     points[i], nearest[i].reaches(0) ? nearest[i][0].list_no : 0, nearest[i],
@@ -120,6 +156,23 @@ class Reassigner {
     }
 
  private:
+    // Those that it has, and those that invite it.
+    void rank_own_lists(size_t i, const float* point, Ranking& ranking) const {
+        uint32_t lists[kMaxSpill + Choosers::kMostInvitations];
+        size_t n = 0;
+        auto take = [&](uint32_t list_no) {
+            if (list_no != kNone) {
+                lists[n++] = new_numbers_[list_no];
+            }
+        };
+        for (size_t j = 0; j < store_.width(); j++) {
+            take(store_.list_of(moves_.slots[i], j));
+        }
+        const Choosers::Invitations& invitations = choosers_.invitations[i - choosers_.routed];
+        std::for_each(invitations.begin(), invitations.end(), take);
+        ranking.among(after_.view(), point, lists, n);
+    }
+
     // Makes the postings that its lists lack, and its row if that is due.
     void write(size_t i, const float* point) const {
         const uint32_t slot = moves_.slots[i];
@@ -148,9 +201,10 @@ class Reassigner {
     const Codec& codec_;
     const Centroids& after_;
     const int spill_;
+    const Choosers& choosers_;
     const std::vector<Slot>& released_; ///< ascending
     Regrouping& moves_;
-    std::vector<uint32_t> borders_;
+    std::vector<uint32_t> borders_, new_numbers_;
 };
 
 // Counts what the moves mean for later upkeeps.
@@ -198,10 +252,11 @@ Reshape reassign(
     Regrouping& moves = reshape.moves;
     moves.order = surviving_lists(draft);
     draw_centroids(draft, reshape);
-    moves.slots = vectors_to_place(draft, held);
+    Choosers choosers(draft, held);
+    moves.slots = std::move(choosers.slots);
     std::sort(released.begin(), released.end());
 
-    Reassigner reassigner(draft, spill, released, reshape);
+    Reassigner reassigner(draft, spill, choosers, released, reshape);
     parallel_slices(moves.slots.size(), RankingBatch::kSize, [&](size_t first, size_t count) {
         reassigner.place(first, count);
     });

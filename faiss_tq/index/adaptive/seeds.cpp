@@ -77,21 +77,19 @@ struct Candidate {
 
 } // namespace
 
-std::vector<Seed> find_seeds(const Partition& partition, size_t most, size_t fair_share) {
+std::vector<Seed> find_seeds(
+        const Partition& partition, const Centroids& current, size_t most, size_t fair_share) {
     if (most == 0 || partition.stored() == 0) {
         return {};
     }
     const size_t tries = kTriesPerSeed * most;
-    const auto current = partition.all_centroids();
-    std::vector<float> unused(tries * partition.codec.layout.d);
-    const Points drawn =
-            read(*partition.rows(),
-                 TrialSearch::draw(partition, partition.tally().arrivals, tries, unused.data()));
+    const Points drawn = read(
+            *partition.rows(), TrialSearch::draw(partition, partition.tally().arrivals, tries));
     std::vector<Candidate> candidates;
     for (std::vector<Slot>& near : neighbours_of(
-                 partition, *current, drawn, std::min(kNeighbourhood, fair_share / 2),
+                 partition, current, drawn, std::min(kNeighbourhood, fair_share / 2),
                  kListsOfTry)) {
-        candidates.emplace_back(partition, current->view(), std::move(near));
+        candidates.emplace_back(partition, current.view(), std::move(near));
     }
     std::stable_sort(candidates.begin(), candidates.end(), [](const auto& a, const auto& b) {
         return a.gain > b.gain;
@@ -112,7 +110,7 @@ std::vector<Seed> find_seeds(const Partition& partition, size_t most, size_t fai
         }
     }
     std::vector<std::vector<Slot>> around = neighbours_of(
-            partition, *current, centroids, size_t(partition.spill()) * fair_share, kListsOfSeed);
+            partition, current, centroids, size_t(partition.spill()) * fair_share, kListsOfSeed);
     for (size_t i = 0; i < seeds.size(); i++) {
         seeds[i].around = std::move(around[i]);
     }

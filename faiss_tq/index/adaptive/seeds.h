@@ -20,6 +20,7 @@ struct Seed {
  * A split only divides what one list holds. A topic that came when there were few lists lies
  * scattered over many, and no split would ever gather it.
  */
-std::vector<Seed> find_seeds(const Partition& partition, size_t most, size_t fair_share);
+std::vector<Seed> find_seeds(
+        const Partition& partition, const Centroids& current, size_t most, size_t fair_share);
 
 } // namespace faiss_tq

@@ -76,8 +76,8 @@ void survey_index(const Partition& partition, size_t changes, Shape& shape) {
     if (n == 0) {
         return;
     }
-    std::vector<float> x(n * partition.codec.layout.d);
-    const std::vector<Slot> selves = TrialSearch::draw(partition, serial, n, x.data());
+    const std::vector<Slot> selves = TrialSearch::draw(partition, serial, n);
+    const std::vector<float> x = TrialSearch::vectors_at(partition, selves);
     const TrialSearch search(partition, x.data(), selves, std::vector(n, kNeighbours + 1), false);
     for (size_t i = 0; i < n; i++) {
         Points neighbours(partition.codec, search.found[i].size());

@@ -190,6 +190,7 @@ void run_upkeep(Partition& partition, size_t changes) {
     const HeldTurn turn(partition);
     Census census = census_of(partition, states, changes);
     census.waiting = turn.waiting.size();
+    census.only_piled = turn.due.empty();
 
     Draft draft(partition, states, plan_upkeep(census, policy), policy, turn.waiting);
     std::vector<Slot> held = turn.due;

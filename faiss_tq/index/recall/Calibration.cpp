@@ -25,10 +25,9 @@ constexpr double kTimeShare = 0.1;
 // The most work, in scanned codes, that a small call spends on earned trials.
 constexpr double kMostWorkAtOnce = 3e7;
 
-// About the time of adding a vector, in scanned codes: encoding it, and routing it.
+// About the time of adding a vector, in scanned codes.
 double arrival_cost(const Partition& partition) {
-    const double frozen = 4000 + 1000 * (partition.spill() - 1) + double(partition.index.nlist);
-    return partition.index.adaptive ? 4 * frozen : frozen;
+    return 5000 + 1500 * (partition.spill() - 1) + double(partition.index.nlist);
 }
 
 bool has_entries(const Partition& partition) {
@@ -146,9 +145,12 @@ void Calibration::keep_fresh(const Partition& partition) noexcept {
     double count = earned >= kFewestAtOnce ? earned : 0;
     if (!before.curve) {
         // Nobody may ever search it at this size, so its first trials wait until they are earned.
-        count = earned >= std::min(useful / 2, kLeastWeight) ? earned : 0;
+        const double first = std::min(useful / 2, kLeastWeight);
+        count = before.credit >= first * trial_cost(partition) ? std::max(earned, first) : 0;
     } else if (const double least = std::min(kLeastWeight, 0.75 * useful); weight < least) {
-        const double batch = kept > 0 ? kFewestAtOnce : std::max(2 * least * scale, least);
+        const double batch = kept > 0
+                                     ? kFewestAtOnce
+                                     : std::min(2 * least * scale, allowed / trial_cost(partition));
         count = std::min(std::max({count, batch, least - weight}), useful);
     }
     try {

@@ -34,22 +34,31 @@ size_t TrialSearch::width(size_t nlist) {
     return std::min(nlist, std::max<size_t>(256, nlist / 8));
 }
 
-std::vector<Slot> TrialSearch::draw(
-        const Partition& partition, uint64_t serial, size_t n, float* x) {
+std::vector<Slot> TrialSearch::draw(const Partition& partition, uint64_t serial, size_t n) {
     std::vector<size_t> starts = {0};
     for (size_t list_no = 0; list_no < partition.index.nlist; list_no++) {
         starts.push_back(starts.back() + partition.list_size(list_no));
     }
     std::vector<Slot> slots;
-    for (; slots.size() < n; x += partition.codec.layout.d) {
+    while (slots.size() < n) {
         const double share = std::ldexp(double(serial++ * 0x9e3779b97f4a7c15 >> 11), -53);
         const auto position = size_t(share * double(starts.back()));
         const auto after = std::upper_bound(starts.begin(), starts.end(), position);
-        const faiss::idx_t list_no = after - starts.begin() - 1;
-        slots.push_back(partition.slot_at(Place::at(size_t(list_no), position - after[-1])));
-        partition.reconstruct(*partition.centroids_of(1, &list_no), slots.back(), x);
+        const auto list_no = size_t(after - starts.begin() - 1);
+        slots.push_back(partition.slot_at(Place::at(list_no, position - after[-1])));
     }
     return slots;
+}
+
+std::vector<float> TrialSearch::vectors_at(
+        const Partition& partition, const std::vector<Slot>& slots) {
+    const size_t d = partition.codec.layout.d;
+    std::vector<float> x(slots.size() * d);
+    for (size_t i = 0; i < slots.size(); i++) {
+        const faiss::idx_t list_no = partition.home_of(slots[i]);
+        partition.reconstruct(*partition.centroids_of(1, &list_no), slots[i], &x[i * d]);
+    }
+    return x;
 }
 
 TrialSearch::TrialSearch(

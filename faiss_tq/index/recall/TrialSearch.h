@@ -18,9 +18,11 @@ class TrialSearch {
     /// The count of lists that it starts with.
     static size_t width(size_t nlist);
 
-    /// Writes the n stored vectors that the numbers from `serial` on draw, and returns their slots.
-    /// Draws spread evenly over any run of numbers, and seldom repeat.
-    static std::vector<Slot> draw(const Partition& partition, uint64_t serial, size_t n, float* x);
+    /// The n stored vectors that the numbers from `serial` on draw. Draws spread evenly over any
+    /// run of numbers, and seldom repeat.
+    static std::vector<Slot> draw(const Partition& partition, uint64_t serial, size_t n);
+    static std::vector<float> vectors_at(
+            const Partition& partition, const std::vector<Slot>& slots);
 
     /// A query that is stored, at `selves`, is left out of its own answer with its *twins*, the
     /// entries that cost the same to within the codes' error.

@@ -150,7 +150,8 @@ Trials run_batch(
     std::vector<float> x(n * d);
     std::vector<Slot> selves(n, TrialSearch::kNotStored);
     if (queries.empty()) {
-        selves = TrialSearch::draw(partition, serial, n, x.data());
+        selves = TrialSearch::draw(partition, serial, n);
+        x = TrialSearch::vectors_at(partition, selves);
     }
     for (size_t i = 0; !queries.empty() && i < n; i++) {
         std::copy_n(&queries[(serial + i) % (queries.size() / d) * d], d, &x[i * d]);
