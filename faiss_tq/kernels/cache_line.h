@@ -19,11 +19,13 @@ inline void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] siz
 #endif
 }
 
+/// Its branches do not depend on where the bytes lie, and so are foreseen.
 inline void prefetch(const void* data, size_t bytes) {
     const auto begin = reinterpret_cast<uintptr_t>(data);
-    for (uintptr_t line = begin & ~(kCacheLine - 1); line < begin + bytes; line += kCacheLine) {
-        __builtin_prefetch(reinterpret_cast<const void*>(line));
+    for (size_t offset = 0; offset + 1 < bytes; offset += kCacheLine) {
+        __builtin_prefetch(reinterpret_cast<const void*>(begin + offset));
     }
+    __builtin_prefetch(reinterpret_cast<const void*>(begin + bytes - 1));
     // GCC deletes calls to a function that does nothing but prefetch.
     asm volatile("");
 }

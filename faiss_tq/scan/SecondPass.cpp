@@ -99,8 +99,20 @@ inline float SecondPass::cost_of(
         const CodeView& code,
         int64_t level_dot) {
     const float cost = anchored.cost(level_dot, code);
-    if (!anchored.is_delicate(level_dot, code) ||
-        cost - anchored.rounding_bound(level_dot, code) > query.results->limit()) {
+    return __builtin_expect(anchored.is_delicate(level_dot, code), false)
+                   ? finer_cost(query, anchored, anchor, code, level_dot)
+                   : cost;
+}
+
+// It takes copies, so that its callers can keep theirs in registers.
+__attribute__((noinline)) float SecondPass::finer_cost(
+        Query& query,
+        AnchoredQuery anchored,
+        const Anchor& anchor,
+        CodeView code,
+        int64_t level_dot) {
+    const float cost = anchored.cost(level_dot, code);
+    if (cost - anchored.rounding_bound(level_dot, code) > query.results->limit()) {
         return cost;
     }
     fine_.set_rotated(*state_.context, query.rotated);
@@ -136,9 +148,9 @@ void SecondPass::open_rows(const Slot* slots, size_t n, RowGroup& group) const {
     group.size = group.held = 0;
     for (const Slot* slot = slots; slot < slots + n; slot++) {
         const uint8_t* row = store.row(*slot);
-        const uint32_t number = store.layout.anchor(row);
-        if (const float* copy = number == kNone ? store.held_copy(*slot) : nullptr) {
-            prefetch(copy, store.codec->layout.padded_d * sizeof(float));
+        if (const float* copy = store.held_copy(*slot)) {
+            const size_t bytes = store.codec->layout.padded_d * sizeof(float);
+            state_.corpus->cold ? ColdPages::ask_for(copy, bytes) : prefetch(copy, bytes);
             group.copies[group.held++] = {*slot, copy};
             continue;
         }
@@ -155,65 +167,26 @@ inline void SecondPass::offer_row(Query& query, Slot slot, float cost) {
     }
 }
 
+// Rows meet the same frame if their anchors are bytes from one origin, or the same floats.
 void SecondPass::score_row_group(Query& query, const RowGroup& group, size_t lane) {
     const ScanContext& context = *state_.context;
     const RowStore& store = *state_.corpus->rows;
-    const CodeLayout& layout = context.codec.layout;
-    const uint8_t* const* rows = group.rows;
     const Anchor* anchors[kGroup];
     float costs[kGroup];
     for (size_t i = 0; i < group.size; i++) {
-        anchors[i] = &store.anchor_of_row(rows[i]);
+        anchors[i] = &store.anchor_of_row(group.rows[i]);
     }
-    // Rows meet the same frame if their anchors are bytes from one origin, or the same floats.
     for (size_t first = 0, end = 1; first < group.size; first = end++) {
         const Anchor& leader = *anchors[first];
         while (end < group.size && anchors[end]->point == leader.point &&
                anchors[end]->origin == leader.origin) {
             end++;
         }
-        const bool in_bulk =
-                leader.point == nullptr && context.settings.estimator != ESTIMATOR_PLAIN;
-        AnchoredQuery anchored;
-        if (!in_bulk) {
-            anchored = state_.frames.for_second_pass(query, leader, lane);
-        }
-        const Frame& frame =
-                in_bulk ? state_.frames.at(query, leader.origin, 1, true, lane) : anchored.frame();
-        int64_t dots[kGroup], anchor_dots[kGroup];
-        if (store.layout.in_bytes(leader)) {
-            context.kernel.row_dots(
-                    rows + first, end - first, frame.integers(), layout.padded_d,
-                    store.layout.levels, dots + first);
+        const Run run = {end - first, group.rows + first, anchors + first, costs + first};
+        if (leader.point == nullptr && context.settings.estimator != ESTIMATOR_PLAIN) {
+            score_in_bulk(query, run, lane);
         } else {
-            RowBits bits[kGroup];
-            std::transform(rows + first, rows + end, bits, [&](const uint8_t* row) {
-                return store.layout.view(row, leader).bits;
-            });
-            context.kernel.level_dots(
-                    bits, end - first, frame.integers(), layout.padded_d,
-                    context.codec.integer_levels(), layout.magnitude_bits, dots + first);
-        }
-        if (in_bulk) {
-            const int8_t* bytes[kGroup];
-            std::transform(anchors + first, anchors + end, bytes, [](const Anchor* anchor) {
-                return anchor->bytes;
-            });
-            context.kernel.byte_dots(
-                    bytes, end - first, frame.integers(), layout.padded_d, anchor_dots + first);
-        }
-        for (size_t i = first; i < end; i++) {
-            const Anchor& anchor = *anchors[i];
-            const CodeView code = store.layout.view(rows[i], anchor);
-            if (in_bulk) {
-                const AnchoredQuery own(context, query.norm2, anchor, frame, anchor_dots[i]);
-                costs[i] = cost_of(query, own, anchor, code, dots[i]);
-                continue;
-            }
-            if (i > first && anchors[i] != anchors[i - 1]) {
-                anchored = state_.frames.for_second_pass(query, anchor, lane);
-            }
-            costs[i] = cost_of(query, anchored, anchor, code, dots[i]);
+            score_in_turn(query, run, lane);
         }
     }
     for (size_t i = 0; i < group.size; i++) {
@@ -222,6 +195,56 @@ void SecondPass::score_row_group(Query& query, const RowGroup& group, size_t lan
     for (size_t i = 0; i < group.held; i++) {
         const auto [slot, copy] = group.copies[i];
         offer_row(query, slot, context.exact_cost(query.rotated, copy));
+    }
+}
+
+inline void SecondPass::multiply(const Run& run, const Frame& frame, int64_t* dots) const {
+    const ScanContext& context = *state_.context;
+    const CodeLayout& layout = context.codec.layout;
+    const RowLayout& rows = state_.corpus->rows->layout;
+    if (rows.in_bytes(*run.anchors[0])) {
+        return context.kernel.row_dots(
+                run.rows, run.size, frame.integers(), layout.padded_d, rows.levels, dots);
+    }
+    RowBits bits[kGroup];
+    std::transform(run.rows, run.rows + run.size, bits, [&](const uint8_t* row) {
+        return RowBits{row, 1, row + layout.sign_bytes};
+    });
+    context.kernel.level_dots(
+            bits, run.size, frame.integers(), layout.padded_d, context.codec.integer_levels(),
+            layout.magnitude_bits, dots);
+}
+
+void SecondPass::score_in_turn(Query& query, const Run& run, size_t lane) {
+    AnchoredQuery anchored = state_.frames.for_second_pass(query, *run.anchors[0], lane);
+    int64_t dots[kGroup];
+    multiply(run, anchored.frame(), dots);
+    for (size_t i = 0; i < run.size; i++) {
+        const Anchor& anchor = *run.anchors[i];
+        if (i > 0 && &anchor != run.anchors[i - 1]) {
+            anchored = state_.frames.for_second_pass(query, anchor, lane);
+        }
+        const CodeView code = state_.corpus->rows->layout.view(run.rows[i], anchor);
+        run.costs[i] = cost_of(query, anchored, anchor, code, dots[i]);
+    }
+}
+
+void SecondPass::score_in_bulk(Query& query, const Run& run, size_t lane) {
+    const ScanContext& context = *state_.context;
+    const RowLayout& layout = state_.corpus->rows->layout;
+    const Frame& frame = state_.frames.at(query, run.anchors[0]->origin, 1, true, lane);
+    const int8_t* bytes[kGroup];
+    std::transform(run.anchors, run.anchors + run.size, bytes, [](const Anchor* anchor) {
+        return anchor->bytes;
+    });
+    int64_t dots[kGroup], anchor_dots[kGroup];
+    multiply(run, frame, dots);
+    context.kernel.byte_dots(
+            bytes, run.size, frame.integers(), context.codec.layout.padded_d, anchor_dots);
+    for (size_t i = 0; i < run.size; i++) {
+        const Anchor& anchor = *run.anchors[i];
+        const AnchoredQuery own(context, query.norm2, anchor, frame, anchor_dots[i]);
+        run.costs[i] = cost_of(query, own, anchor, layout.view(run.rows[i], anchor), dots[i]);
     }
 }
 

@@ -42,10 +42,21 @@ class SecondPass {
         std::pair<Slot, const float*> copies[kGroup]; ///< of those that have no code
     };
 
+    /// Those of a group that meet one frame.
+    struct Run {
+        size_t size;
+        const uint8_t* const* rows;
+        const Anchor* const* anchors;
+        float* costs;
+    };
+
     size_t open_wave(Query& query, size_t n);
     void score_rows(Query& query, const Slot* slots, size_t n, size_t lane);
     void open_rows(const Slot* slots, size_t n, RowGroup& group) const;
     void score_row_group(Query& query, const RowGroup& group, size_t lane);
+    void multiply(const Run& run, const Frame& frame, int64_t* dots) const;
+    void score_in_turn(Query& query, const Run& run, size_t lane);
+    void score_in_bulk(Query& query, const Run& run, size_t lane);
     void offer_row(Query& query, Slot slot, float cost);
     void score_places(Query& query, const Slot* slots, size_t n, size_t lane);
     float cost_of(
@@ -53,6 +64,12 @@ class SecondPass {
             const AnchoredQuery& anchored,
             const Anchor& anchor,
             const CodeView& code,
+            int64_t level_dot);
+    float finer_cost(
+            Query& query,
+            AnchoredQuery anchored,
+            const Anchor& anchor,
+            CodeView code,
             int64_t level_dot);
 
     ScanState& state_;

@@ -81,4 +81,9 @@ void Records::reserve(size_t n) {
     own_bytes_ = bytes;
 }
 
+void Records::forget_from(size_t n) noexcept {
+    const size_t kept = round_up((n - borrowed_) * width_, kLeastBytes);
+    madvise(own_ + kept, own_bytes_ - kept, MADV_DONTNEED);
+}
+
 } // namespace faiss_tq

@@ -39,6 +39,8 @@ class Records {
     /// Makes room for the records below n. New ones are zero, and take memory once they are used.
     /// The others may move.
     void reserve(size_t n);
+    /// Gives the system back the memory of the records from n on, which are not borrowed.
+    void forget_from(size_t n) noexcept;
 
  private:
     size_t width_, borrowed_ = 0;

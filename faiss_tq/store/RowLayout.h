@@ -42,6 +42,13 @@ class RowLayout {
     void set_anchor(uint8_t* row, uint32_t number) const {
         store(row + size - 4, number);
     }
+    /// A held vector's row has the number of its copy in place of the anchor term.
+    uint32_t copy(const uint8_t* row) const {
+        return load<uint32_t>(row + size - 8);
+    }
+    void set_copy(uint8_t* row, uint32_t number) const {
+        store(row + size - 8, number);
+    }
     CodeView view(const uint8_t* row, const Anchor& anchor) const {
         return {{row, in_bytes(anchor) ? 0u : 1u, row + codec.layout.sign_bytes},
                 scalars(row),

@@ -5,13 +5,9 @@
 #include <stdexcept>
 #include <string>
 
-namespace faiss_tq {
+#include <faiss_tq/kernels/dispatch.h>
 
-size_t held_capacity(const CodeLayout& layout) {
-    constexpr size_t kMapBytes = 80; // a node, its bucket and two heap headers
-    const size_t budget = 90000 * (layout.code_size + sizeof(int64_t));
-    return std::min<size_t>(budget / (layout.padded_d * sizeof(float) + kMapBytes), 16384);
-}
+namespace faiss_tq {
 
 Placements::Placements(const CodeLayout& layout, size_t n, size_t width_in)
     : width(width_in),
@@ -82,6 +78,7 @@ RowStore::Parts::Parts(const Codec& codec, size_t width)
     : anchors(codec.layout.padded_d),
       rows(RowLayout::size_for(codec.layout)),
       lists_of(width * sizeof(uint32_t)),
+      held(codec.layout),
       pool(std::make_unique<PagePool>(codec.layout, PostingPage::row_bytes(codec.layout))) {}
 
 RowStore::RowStore(std::shared_ptr<const Codec> codec_in, Parts parts)
@@ -128,14 +125,11 @@ void RowStore::prefetch(size_t slot) const {
     __builtin_prefetch(parts_.lists_of[slot]);
 }
 
-const float* RowStore::held_copy(size_t slot) const {
-    const auto copy = held().find(uint32_t(slot));
-    return copy == held().end() ? nullptr : copy->second.point.data();
-}
-
 void RowStore::read(size_t slot, float* rotated) const {
     const uint8_t* bytes = row(slot);
-    if (const float* copy = layout.anchor(bytes) == kNone ? held_copy(slot) : nullptr) {
+    if (const float* copy = held_copy(slot)) {
+        check(Anchor::at(copy, active_kernel(), codec->layout.padded_d).norm <= 2 * Codec::kMaxNorm,
+              "a held vector is not finite");
         std::copy_n(copy, codec->layout.padded_d, rotated);
     } else {
         check(Codec::accepts(layout.scalars(bytes)), "a code's scalars are out of range");
@@ -196,6 +190,13 @@ void RowStore::write_row(uint32_t slot, const uint8_t* row, uint32_t anchor) {
     }
 }
 
+void RowStore::drop_copy(Slot slot) noexcept {
+    const uint32_t number = layout.copy(row(slot));
+    if (const uint32_t heir = parts_.held.remove(number); heir != kNone) {
+        layout.set_copy(parts_.rows.writable(heir), number);
+    }
+}
+
 // The anchors of borrowed rows stay until the next save, which spares reading those rows.
 void RowStore::drop_rows(const std::vector<Slot>& slots) noexcept {
     for (const Slot slot : slots) {
@@ -205,7 +206,7 @@ void RowStore::drop_rows(const std::vector<Slot>& slots) noexcept {
         } else if (const uint32_t anchor = layout.anchor(row(slot)); anchor != kNone) {
             parts_.anchors.release(anchor);
         } else {
-            parts_.held.erase(uint32_t(slot));
+            drop_copy(slot);
         }
     }
     parts_.ids.remove(slots);
@@ -213,7 +214,7 @@ void RowStore::drop_rows(const std::vector<Slot>& slots) noexcept {
 
 void RowStore::replace(
         const std::vector<Slot>& leaving,
-        NewRows& arrivals,
+        const NewRows& arrivals,
         const int64_t* ids,
         std::vector<Slot>* added) {
     const Placements& placements = arrivals.placements;
@@ -233,9 +234,7 @@ void RowStore::replace(
     parts_.ids.reserve(n);
     parts_.rows.reserve(parts_.ids.end() + n);
     parts_.lists_of.reserve(parts_.ids.end() + n);
-    if (held().size() + arrivals.copies.size() >= held().bucket_count()) {
-        parts_.held.reserve(2 * held().size() + arrivals.copies.size());
-    }
+    parts_.held.reserve(arrivals.copies.size());
     if (added != nullptr && added->size() + n > added->capacity()) {
         added->reserve(2 * added->size() + n);
     }
@@ -254,9 +253,10 @@ void RowStore::replace(
         write_row(
                 slot, &arrivals.rows[i * layout.size],
                 arrivals.anchors.empty() ? home.anchor : arrivals.anchors[i]);
-        if (auto copy = arrivals.copies.extract(uint32_t(i))) {
-            copy.key() = slot;
-            parts_.held.insert(std::move(copy));
+        if (const auto copy = arrivals.copies.find(uint32_t(i)); copy != arrivals.copies.end()) {
+            layout.set_copy(
+                    parts_.rows.writable(slot),
+                    parts_.held.add({copy->second.serial, slot}, copy->second.point.data()));
         }
         if (added != nullptr) {
             added->push_back(slot);
@@ -266,7 +266,7 @@ void RowStore::replace(
 }
 
 void RowStore::remove(const std::vector<Slot>& slots, const std::vector<int64_t>& gaps) {
-    NewRows none;
+    const NewRows none;
     if (gaps.empty()) {
         return replace(slots, none, nullptr);
     }
@@ -362,8 +362,8 @@ void RowStore::regroup(const Regrouping& change, const std::function<void()>& la
     }
     for (size_t i = 0; i < change.released.size(); i++) {
         const uint32_t slot = change.released[i];
+        drop_copy(slot);
         write_row(slot, &change.rows[i * layout.size], lists[list_of(slot, 0)].summary.anchor);
-        parts_.held.erase(slot);
     }
     if (!change.order.empty()) {
         renumber(change.order);

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <faiss_tq/store/AnchorTable.h>
+#include <faiss_tq/store/HeldCopies.h>
 #include <faiss_tq/store/IdMap.h>
 #include <faiss_tq/store/PostingList.h>
 #include <faiss_tq/store/RowLayout.h>
@@ -15,17 +16,6 @@
 namespace faiss_tq {
 
 constexpr int kMaxSpill = 4;
-
-/// The exact, rotated copy of a vector that waits for a better list before it is encoded.
-struct HeldCopy {
-    uint64_t serial; ///< the number of vectors that came before it
-    std::vector<float> point;
-};
-using HeldCopies = std::unordered_map<uint32_t, HeldCopy>;
-
-/// The most copies that an index holds: 16,384, or fewer where those would take more than 9% of
-/// the bytes of a million codes.
-size_t held_capacity(const CodeLayout& layout);
 
 /// The lists of some vectors, and their postings there.
 struct Placements {
@@ -44,9 +34,15 @@ struct Placements {
 
 /// Vectors that have not entered a store yet. One with no home list stays out.
 struct NewRows {
+    /// The exact, rotated copy of one that is to be held.
+    struct Copy {
+        uint64_t serial;
+        std::vector<float> point;
+    };
+
     std::vector<uint8_t> rows;
     Placements placements;
-    HeldCopies copies; ///< by their place among these
+    std::unordered_map<uint32_t, Copy> copies; ///< by their place among these
     /// Empty if each row is relative to the anchor of its home list.
     std::vector<uint32_t> anchors;
 };
@@ -83,7 +79,7 @@ class RowStore {
         AnchorTable anchors;
         Records rows, lists_of; ///< by slot; the second as in Placements
         IdMap ids;
-        HeldCopies held; ///< by slot, which is never a borrowed one
+        HeldCopies held; ///< whose rows are never borrowed ones
         std::unique_ptr<PagePool> pool;
         std::vector<PostingList> lists;
         /// All that is borrowed lies in these bytes.
@@ -142,7 +138,11 @@ class RowStore {
     /// Where in one of its lists a vector's posting lies, as if all pages were full.
     size_t position_of(size_t slot, size_t list_no) const;
     /// Null if the row has a code.
-    const float* held_copy(size_t slot) const;
+    const float* held_copy(size_t slot) const {
+        const uint8_t* bytes = row(slot);
+        const bool held = layout.anchor(bytes) == kNone && slot >= parts_.rows.borrowed();
+        return held ? parts_.held.point(layout.copy(bytes)) : nullptr;
+    }
     /// Fetches what `read` and `list_of` need.
     void prefetch(size_t slot) const;
     void prefetch_anchor(const uint8_t* row) const {
@@ -176,7 +176,7 @@ class RowStore {
     /// Removes some distinct slots, and then adds rows. Appends their slots to `added`, if given.
     void replace(
             const std::vector<Slot>& leaving,
-            NewRows& arrivals,
+            const NewRows& arrivals,
             const int64_t* ids,
             std::vector<Slot>* added = nullptr);
     /// If ids are positions, `gaps` has those that go, ascending, and later ones move down.
@@ -198,6 +198,7 @@ class RowStore {
 
     uint8_t* writable_lists(uint32_t slot);
     void write_row(uint32_t slot, const uint8_t* row, uint32_t anchor);
+    void drop_copy(Slot slot) noexcept;
     void drop_rows(const std::vector<Slot>& slots) noexcept;
     Records lists_in_width(size_t width) const;
     void renumber(const std::vector<uint32_t>& order);

@@ -172,7 +172,7 @@ def test_sizes_that_the_file_cannot_hold_allocate_nothing(data, tmp_path):
         ("IVF4,TQ4s_adaptive", ("KEEP", 0, "<Q", 0), "out of range"),
         ("IVF4,TQ4s_adaptive", ("KEEP", 25, "B", 1), "no room for their spill"),
         ("IVF4,TQ4s_adaptive", ("KEEP", 26, "<f", np.nan), "shape"),
-        ("IVF4,TQ4s_adaptive", ("HELD", 8, "<f", np.nan), "not finite"),
+        ("IVF4,TQ4s_adaptive", ("COPY", 8, "<f", np.nan), "not finite"),
         ("IVF1,TQ4s", ("KIND", 0, "B", 2), "no known kind"),
         ("IVF2,TQ4s_spill2", ("KIND", 0, "B", 3), "no known kind"),
         ("IVF2,TQ4s_spill2", ("ANCH", 4, "<I", 2), "no origin"),

@@ -18,7 +18,7 @@ CELL = [("spread", "<f4"), ("inflow", "<f4")]
 CELL += [(name, "<u4") for name in ("arrivals", "changes", "misplaced", "peak")]
 LIST = [("postings", "<u4"), ("homes", "<u4"), ("anchor", "<u4")]
 LIST += [("base", "<f4"), ("longest", "<f4")]
-ROW_TAGS = ["ANCH", "PLST", "HELD", "POST", "ROWS", "RIDS", "RLST"]
+ROW_TAGS = ["ANCH", "PLST", "POST", "HELD", "COPY", "ROWS", "RIDS", "RLST"]
 
 
 @functools.cache
@@ -177,7 +177,9 @@ class File:
         assert take.position == len(self.sections["POST"])
         self.lists_of = np.frombuffer(self.sections["RLST"], "<u4").reshape(n, width)
         ids = np.frombuffer(self.sections["RIDS"], "<i8").reshape(n)
-        held = np.frombuffer(self.sections["HELD"], [("serial", "<u8"), ("vector", "<f4", (d,))])
+        held = np.frombuffer(self.sections["HELD"], "<u8")
+        copies = np.frombuffer(self.sections["COPY"], "<f4").reshape(len(held), -(-d // 32) * 32)
+        assert not copies[:, d:].any()
 
         sign_bytes = -(-d // 8)
         code = ("code", "u1", (sign_bytes + -(-d * self.bits // 8),))
@@ -192,7 +194,7 @@ class File:
             entry = {name: row[name] for name in rows.dtype.names} | {"id": int(ids[slot])}
             if slot >= n - len(held):
                 assert row.tobytes() == bytes(rows.itemsize - 9) + b"\xf0\0\0\0\0" + b"\xff" * 4
-                entry["copy"] = held["vector"][slot - n]
+                entry["copy"] = copies[slot - n, :d]
             elif self.bits == 7 and self.forms[row["number"]] == 2:
                 assert not row["code"][d:].any()
                 sign, magnitude = np.divmod(row["code"][:d], 128)

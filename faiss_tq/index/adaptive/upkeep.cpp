@@ -97,11 +97,8 @@ struct HeldTurn {
         if (tally.holds_all_exactly && partition.held() <= room) {
             return;
         }
-        std::vector<std::pair<uint64_t, Slot>> by_age;
-        for (const auto& [slot, copy] : partition.rows()->held()) {
-            by_age.emplace_back(copy.serial, slot);
-        }
-        std::sort(by_age.begin(), by_age.end());
+        std::vector<HeldCopies::Owner> by_age = partition.rows()->held().by_age();
+        const std::vector<bool> piles = piled_up(partition, by_age);
         if (!tally.holds_all_exactly) {
             const size_t most = kWaveFloats / partition.codec.layout.padded_d;
             by_age.resize(std::min(by_age.size(), std::max(most, interval(partition))));
@@ -109,27 +106,27 @@ struct HeldTurn {
         const size_t third = std::max<size_t>(size_t(partition.index.ntotal) / 3, 1024);
         const bool full = tally.holds_all_exactly || partition.held() > std::min(third, room);
         // Stragglers never get many, and go when they have waited for that share of the index.
-        auto waited = [&](size_t i) { return tally.arrivals - by_age[i].first; };
+        auto waited = [&](size_t i) { return tally.arrivals - by_age[i].serial; };
         const size_t bytes = partition.held() * partition.codec.layout.padded_d * sizeof(float);
         const bool overdue = bytes > kTriflingBytes && waited(0) > third;
-        const std::vector<bool> piles = piled_up(partition);
         for (size_t i = 0; i < by_age.size(); i++) {
-            wave.push_back(by_age[i].second);
+            wave.push_back(by_age[i].slot);
             if (!tally.holds_all_exactly &&
-                (full || overdue || piles[partition.home_of(by_age[i].second)])) {
-                waiting.push_back(by_age[i].second);
+                (full || overdue || piles[partition.home_of(by_age[i].slot)])) {
+                waiting.push_back(by_age[i].slot);
             }
             if (full || (overdue && waited(i) > kLongestInterval)) {
-                due.push_back(by_age[i].second);
+                due.push_back(by_age[i].slot);
             }
         }
     }
 
     // The lists into which held vectors crowd, if that makes scans much longer.
-    static std::vector<bool> piled_up(const Partition& partition) {
+    static std::vector<bool> piled_up(
+            const Partition& partition, const std::vector<HeldCopies::Owner>& owners) {
         std::vector<double> held(partition.index.nlist);
-        for (const auto& copy : partition.rows()->held()) {
-            held[partition.home_of(copy.first)]++;
+        for (const HeldCopies::Owner& owner : owners) {
+            held[partition.home_of(owner.slot)]++;
         }
         const double usual = double(partition.index.ntotal) / double(held.size());
         double excess = 0;

@@ -17,17 +17,21 @@ class RowReader {
     std::unique_ptr<RowStore> read() {
         read_anchors();
         read_lists();
-        read_held();
         read_postings();
-        parts_.rows = read_by_slot("ROWS", parts_.rows.width(), kReadSlack);
-        Records ids = read_by_slot("RIDS", sizeof(int64_t), 0);
-        parts_.lists_of = read_by_slot("RLST", width_ * sizeof(uint32_t), 0);
+        read_held();
+        parts_.rows = read_records("ROWS", parts_.rows.width(), count_, coded_, kReadSlack);
+        Records ids = read_records("RIDS", sizeof(int64_t), count_, coded_);
+        parts_.lists_of = read_records("RLST", width_ * sizeof(uint32_t), count_, coded_);
         parts_.ids = IdMap(std::move(ids), count_, std::move(latest_));
         const size_t anchors = parts_.anchors.size();
         check_rows();
         auto store = std::make_unique<RowStore>(codec_, std::move(parts_));
         if (!map_) {
             check_postings(*store);
+            std::vector<float> point(layout_.padded_d);
+            for (size_t slot = coded_; slot < count_; slot++) {
+                store->read(slot, point.data()); // It checks the copy.
+            }
             // Each had one user to start with. Mapped rows are not counted, and keep that one.
             for (uint32_t number = 0; number < anchors; number++) {
                 store->release_anchor(number);
@@ -102,15 +106,15 @@ class RowReader {
 
     void read_held() {
         RecordReader record = in_.record("HELD");
-        const size_t held = record.rows_left(8 + 4 * layout_.d);
-        require(held <= count_, "more vectors are held than there are rows");
-        coded_ = count_ - held;
-        for (size_t slot = coded_; slot < count_; slot++) {
-            const auto serial = record.next<uint64_t>();
-            const AlignedVector<float> point =
-                    read_point(record, layout_, "a held vector is not finite");
-            parts_.held[uint32_t(slot)] = {serial, {point.begin(), point.end()}};
+        std::vector<HeldCopies::Owner> owners(record.rows_left(sizeof(uint64_t)));
+        require(owners.size() <= count_, "more vectors are held than there are rows");
+        coded_ = count_ - owners.size();
+        for (size_t i = 0; i < owners.size(); i++) {
+            owners[i] = {record.next<uint64_t>(), uint32_t(coded_ + i)};
         }
+        Records points = read_records(
+                "COPY", layout_.padded_d * sizeof(float), owners.size(), owners.size());
+        parts_.held = {std::move(points), std::move(owners)};
     }
 
     void read_postings() {
@@ -143,25 +147,27 @@ class RowReader {
         }
     }
 
-    Records read_by_slot(Tag tag, size_t width, size_t zeros) {
-        require(in_.begin(tag) == count_ * width + zeros,
+    // Of a mapped file, the first `borrowed` stay there.
+    Records read_records(Tag tag, size_t width, size_t count, size_t borrowed, size_t zeros = 0) {
+        require(in_.begin(tag) == count * width + zeros,
                 "the rows do not match the lengths of the lists");
         if (map_) {
             const std::shared_ptr<const uint8_t> file = in_.map();
-            parts_.file_bytes = size_t(file.get() - parts_.file.get()) + count_ * width;
-            Records records(width, coded_, file);
-            records.reserve(count_);
-            if (count_ > coded_) {
+            parts_.file_bytes = size_t(file.get() - parts_.file.get()) + count * width;
+            Records records(width, borrowed, file);
+            records.reserve(count);
+            if (count > borrowed) {
                 std::copy_n(
-                        file.get() + coded_ * width, (count_ - coded_) * width,
-                        records.writable(coded_));
+                        file.get() + borrowed * width, (count - borrowed) * width,
+                        records.writable(borrowed));
             }
             return records;
         }
         Records records(width);
-        records.reserve(in_.source.seekable() ? count_ : 0);
-        for (size_t first = 0, step = kChunkBytes / width; first < count_; first += step) {
-            const size_t end = std::min(first + step, count_);
+        records.reserve(in_.source.seekable() ? count : 0);
+        const size_t step = std::max<size_t>(kChunkBytes / width, 1);
+        for (size_t first = 0; first < count; first += step) {
+            const size_t end = std::min(first + step, count);
             records.reserve(end);
             in_.read(records.writable(first), (end - first) * width);
         }
@@ -179,6 +185,8 @@ class RowReader {
                     "a code's scalars are out of range");
             if (slot < coded_) {
                 parts_.anchors.use(anchor);
+            } else {
+                layout.set_copy(parts_.rows.writable(slot), uint32_t(slot - coded_));
             }
         }
     }

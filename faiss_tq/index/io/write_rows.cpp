@@ -43,12 +43,14 @@ class RowWriter {
     void write() {
         write_anchors();
         write_lists();
-        write_held();
         write_postings();
+        write_held();
         write_by_slot("ROWS", store_.layout.size, kReadSlack, [&](uint32_t slot, uint8_t* to) {
             std::copy_n(store_.row(slot), store_.layout.size, to);
             if (const uint32_t anchor = store_.layout.anchor(to); anchor != kNone) {
                 store_.layout.set_anchor(to, new_anchors_[anchor]);
+            } else {
+                store_.layout.set_copy(to, 0);
             }
         });
         write_by_slot("RIDS", sizeof(int64_t), 0, [&](uint32_t slot, uint8_t* to) {
@@ -116,13 +118,21 @@ class RowWriter {
     }
 
     void write_held() {
+        const HeldCopies& held = store_.held();
+        const auto first = slots_.end() - std::ptrdiff_t(held.size());
         RecordWriter record;
-        for (size_t i = slots_.size() - store_.held().size(); i < slots_.size(); i++) {
-            const HeldCopy& copy = store_.held().at(slots_[i]);
-            record(copy.serial);
-            record.array(copy.point.data(), layout_.d);
-        }
+        std::for_each(first, slots_.end(), [&](uint32_t slot) {
+            record(held.owner(store_.layout.copy(store_.row(slot))).serial);
+        });
         out_.record("HELD", record);
+
+        std::vector<float> point(layout_.padded_d);
+        out_.begin("COPY", held.size() * point.size() * sizeof(float));
+        std::for_each(first, slots_.end(), [&](uint32_t slot) {
+            store_.read(slot, point.data());
+            out_.write(point.data(), point.size() * sizeof(float));
+        });
+        out_.end();
     }
 
     void write_postings() {
