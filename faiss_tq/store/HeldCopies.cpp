@@ -5,6 +5,9 @@
 #include <tuple>
 #include <utility>
 
+#include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/kernels/dispatch.h>
+
 namespace faiss_tq {
 
 size_t held_capacity(const CodeLayout& layout) {
@@ -18,6 +21,13 @@ HeldCopies::HeldCopies(Records points, std::vector<Owner> owners)
       owners_(std::move(owners)),
       size_(owners_.size()),
       touched_(size_) {}
+
+// Rounding may take a rotated vector a little past the longest that is accepted.
+bool HeldCopies::is_sound(uint32_t number) const {
+    const size_t padded_d = points_.width() / sizeof(float);
+    return active_kernel().dot(point(number), point(number), padded_d) <=
+           4 * Codec::kMaxNorm * Codec::kMaxNorm;
+}
 
 std::vector<HeldCopies::Owner> HeldCopies::by_age() const {
     std::vector<Owner> all;

@@ -34,6 +34,8 @@ class HeldCopies {
     const float* point(uint32_t number) const {
         return reinterpret_cast<const float*>(points_[number]);
     }
+    /// Whether it is a vector that `add` would take. A borrowed one may be damaged.
+    bool is_sound(uint32_t number) const;
     const Owner& owner(uint32_t number) const {
         return owners_[number];
     }

@@ -5,8 +5,6 @@
 #include <stdexcept>
 #include <string>
 
-#include <faiss_tq/kernels/dispatch.h>
-
 namespace faiss_tq {
 
 Placements::Placements(const CodeLayout& layout, size_t n, size_t width_in)
@@ -128,8 +126,7 @@ void RowStore::prefetch(size_t slot) const {
 void RowStore::read(size_t slot, float* rotated) const {
     const uint8_t* bytes = row(slot);
     if (const float* copy = held_copy(slot)) {
-        check(Anchor::at(copy, active_kernel(), codec->layout.padded_d).norm <= 2 * Codec::kMaxNorm,
-              "a held vector is not finite");
+        check(held().is_sound(layout.copy(bytes)), "a held vector is not finite");
         std::copy_n(copy, codec->layout.padded_d, rotated);
     } else {
         check(Codec::accepts(layout.scalars(bytes)), "a code's scalars are out of range");

@@ -73,7 +73,7 @@ TEST_CASE("idle lists are dropped, but not those that are filling up or have nev
 
 TEST_CASE("lists with many misplaced vectors are tidied, the worst first") {
     Census census = settled_census();
-    census.lists[1].misplaced = 10;
+    census.lists[1].misplaced = 5;
     census.lists[5].misplaced = 50;
     census.lists[9].misplaced = 90;
     CHECK(plan_tidying(census).tidies == std::vector<size_t>({9, 5}));

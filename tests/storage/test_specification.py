@@ -277,7 +277,7 @@ def test_documented_bytes_decode_to_the_reconstructions(description, metric, d):
 def test_documented_rows_decode_against_their_first_anchors(code, metric):
     index = drifted(f"IVF4,{code}_adaptive", metric)
     file = parsed(index)
-    assert file.tags[-13:] == ["KIND", *ROW_TAGS, "DMAP", "KEEP", "MORE", "CALI", "END."]
+    assert file.tags[-14:] == ["KIND", *ROW_TAGS, "DMAP", "KEEP", "MORE", "CALI", "END."]
     coded = [entry for entry in file.entries if "copy" not in entry]
     assert index.ntotal - len(coded) == index.health().held > 0
     retired = [entry for entry in coded if entry["number"] not in file.lists["anchor"]]

@@ -35,11 +35,8 @@ class Planner {
     }
 
     Plan tidying() {
-        // A tiny index can afford to have every vector where it belongs.
-        const float untidy =
-                total_ <= policy_.tiny && total_ <= float(reads_left_) ? -1 : policy_.untidy;
         auto excess = [&](const ListCounts& list) {
-            return list.size > 0 ? float(list.misplaced) / float(list.size) - untidy : 0;
+            return list.size > 0 ? float(list.misplaced) / float(list.size) - policy_.untidy : 0;
         };
         for (const size_t list_no : by_need(excess)) {
             if (reads_left_ > 0) {

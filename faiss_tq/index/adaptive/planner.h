@@ -40,13 +40,11 @@ struct Policy {
 
     /// The share of a list that must be new before its centroid is fitted again, or it splits.
     /// The inverse is about how often each vector is read.
-    float stale = 0.4f;
+    float stale = 0.3f;
     /// The same before its centroid takes a step towards them.
     float follow = 0.06f;
     /// The share of a list that must seem misplaced before its vectors choose their lists again.
-    float untidy = 0.1f;
-    /// Up to so many vectors, all of them do.
-    float tiny = 1024;
+    float untidy = 0.05f;
     /// The vectors that one upkeep may read for each change since the last, which bounds its cost.
     size_t reads_per_change = 4;
 

@@ -31,6 +31,9 @@ constexpr double kPileUp = 0.15;
 // Copies that take less are in no hurry.
 constexpr size_t kTriflingBytes = size_t(2) << 20;
 
+// An index of so few vectors can afford to have each where it belongs.
+constexpr size_t kTiny = 3072;
+
 // The most changes that one step answers for, which bounds its time.
 constexpr size_t kLongestInterval = 2048;
 // The same for the held vectors that it deals with.
@@ -202,6 +205,12 @@ void run_upkeep(Partition& partition, size_t changes) {
     partition.commit(std::move(reshape));
 
     census.lists = census_of(partition, partition.states(), changes).lists;
+    if (partition.stored() <= kTiny) {
+        census.changes = partition.stored();
+        for (ListCounts& list : census.lists) {
+            list.misplaced = list.size;
+        }
+    }
     if (const Plan plan = plan_tidying(census, policy); !plan.tidies.empty()) {
         partition.commit(
                 reassign({partition, partition.states(), plan, policy, {}}, spill, {}, {}));

@@ -28,10 +28,6 @@ class RowReader {
         auto store = std::make_unique<RowStore>(codec_, std::move(parts_));
         if (!map_) {
             check_postings(*store);
-            std::vector<float> point(layout_.padded_d);
-            for (size_t slot = coded_; slot < count_; slot++) {
-                store->read(slot, point.data()); // It checks the copy.
-            }
             // Each had one user to start with. Mapped rows are not counted, and keep that one.
             for (uint32_t number = 0; number < anchors; number++) {
                 store->release_anchor(number);
@@ -115,6 +111,9 @@ class RowReader {
         Records points = read_records(
                 "COPY", layout_.padded_d * sizeof(float), owners.size(), owners.size());
         parts_.held = {std::move(points), std::move(owners)};
+        for (uint32_t number = 0; !map_ && number < parts_.held.size(); number++) {
+            require(parts_.held.is_sound(number), "a held vector is not finite");
+        }
     }
 
     void read_postings() {
