@@ -1,6 +1,7 @@
 #include <faiss_tq/index/adaptive/upkeep.h>
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <new>
 #include <utility>
@@ -217,9 +218,6 @@ void run_upkeep(Partition& partition, size_t changes) {
     }
     measure_baseline(partition, partition.states(), tally.drift);
     partition.commit(tally);
-    if (turn.due.size() > 2 * kLongestInterval) {
-        return_freed_memory(turn.due.size() * partition.codec.layout.padded_d * sizeof(float));
-    }
 }
 
 } // namespace
@@ -279,10 +277,17 @@ size_t rows_until_upkeep(const Partition& partition) {
 }
 
 void run_upkeep_if_due(Partition& partition) {
+    constexpr size_t kStepsToTrim = 8;
+    static std::atomic<size_t> steps{0};
     try {
         while (partition.rows() && !partition.states().empty() &&
                partition.tally().changes >= interval(partition)) {
+            const size_t held = partition.held();
             run_upkeep(partition, std::min(partition.tally().changes, kLongestInterval));
+            // The scratch memory of many steps adds up, as it lands all over the heap.
+            if (partition.held() + kLongestInterval / 2 < held || ++steps % kStepsToTrim == 0) {
+                return_freed_memory(partition.rough_bytes());
+            }
         }
     } catch (const std::bad_alloc&) {
         // The caller's change is made, and must be reported so.

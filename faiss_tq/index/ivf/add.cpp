@@ -8,6 +8,7 @@
 
 #include <faiss_tq/index/adaptive/upkeep.h>
 #include <faiss_tq/index/arguments.h>
+#include <faiss_tq/index/freed_memory.h>
 #include <faiss_tq/index/ivf/AddedRows.h>
 #include <faiss_tq/index/ivf/Checkpoint.h>
 #include <faiss_tq/index/ivf/encode.h>
@@ -95,6 +96,7 @@ void ingest(Partition& partition, const Ingest& call, const Encode& encode) {
         throw;
     }
     partition.calibration.keep_fresh(partition);
+    return_freed_memory(partition.rows() ? call.n * 4 * sizeof(Slot) : 0);
 }
 
 // Of the rows that have the same id, only the last is left.

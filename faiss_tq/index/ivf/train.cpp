@@ -50,7 +50,6 @@ void IndexIVFTQ::train(idx_t n_in, const float* x) {
             quantizer->reset();
             quantizer->add(idx_t(nlist), centroids.data());
         }});
-        return_freed_memory(n * codec->layout.d * sizeof(float));
     } else {
         partition_->commit(Training{[&] { train_q1(n, x, verbose, metric_type); }});
     }
@@ -60,6 +59,7 @@ void IndexIVFTQ::train(idx_t n_in, const float* x) {
     tally.drift = measure_fit(*partition_, n, x);
     tally.drift.baseline = out_of_sample(tally.drift.baseline, fitted, nlist);
     partition_->commit(tally);
+    return_freed_memory(n * codec->layout.d * sizeof(float));
 }
 
 } // namespace faiss_tq
