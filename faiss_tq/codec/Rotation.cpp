@@ -113,7 +113,7 @@ void Rotation::hadamard(float* x) const {
 void Rotation::apply(const float* in, float* out) const {
     alignas(kCacheLine) float buffers[2][kMaxDimension];
     for (size_t round = 0, turn = 0; round < steps_.size(); round += d_, turn ^= 1) {
-        float* x = buffers[turn];
+        float* x = round + d_ == steps_.size() && in != out ? out : buffers[turn];
         gather_and_turn(in, &sources_[round], &first_signs_[round], d_, x);
         hadamard(x);
         if (block_ < d_) {
@@ -122,7 +122,7 @@ void Rotation::apply(const float* in, float* out) const {
         }
         in = x;
     }
-    std::copy_n(in, d_, out);
+    std::copy_n(in, in == out ? 0 : d_, out);
 }
 
 void Rotation::invert(const float* in, float* out) const {

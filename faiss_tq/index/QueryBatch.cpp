@@ -32,6 +32,7 @@ QueryBatch::Handle QueryBatch::load(const Codec& codec, size_t n, const float* x
     batch->rankings.resize(std::max(n, batch->rankings.size()));
     for (size_t i = 0; i < n; i++, x += codec.layout.d) {
         batch->accepted[i] = codec.accepts(x);
+        prefetch(x + codec.layout.d, i + 1 < n ? codec.layout.d * sizeof(float) : 0);
         codec.rotate(batch->accepted[i] ? x : codec.origin(), &batch->rotated[i * padded_d]);
     }
     return batch;

@@ -60,6 +60,22 @@ Draft::Draft(
     }
 }
 
+std::vector<Slot> Draft::unsettled(size_t list_no) const {
+    const List& list = lists[list_no];
+    std::vector<Slot> slots = store.slots_in(list_no, !list.dropped);
+    if (policy_.unsettled < 1 && list.shift > 0 && !list.anchor && !all_held_ &&
+        list.state.misplaced < slots.size()) {
+        auto residual = [&](Slot slot) {
+            return store.held_copy(slot) ? INFINITY : store.layout.scalars(store.row(slot)).norm;
+        };
+        std::stable_sort(slots.begin(), slots.end(), [&](Slot a, Slot b) {
+            return residual(a) > residual(b);
+        });
+        slots.resize(size_t(std::ceil(policy_.unsettled * float(slots.size()))));
+    }
+    return slots;
+}
+
 // Misfits wait for lists of their own, and must not drag this one along meanwhile. A centroid among
 // unrelated groups lies near the middle of all, and under L2 draws every stranger.
 std::vector<Slot> Draft::without_misfits(std::vector<Slot> slots) const {

@@ -17,7 +17,7 @@ struct Draft {
         /// With a new anchor, all of its postings are made again.
         std::optional<OwnedAnchor> anchor = {};
         float shift = 0;       ///< how far its centroid has moved; infinite for one out of nowhere
-        bool reviewed = false; ///< the vectors whose home it is choose among all lists again
+        bool reviewed = false; ///< it has vectors that are `unsettled`
         bool dropped = false;  ///< all of its postings leave, and none comes
         /// For a new list, the vectors that weigh it against the lists that they have.
         std::vector<Slot> invited = {};
@@ -45,6 +45,8 @@ struct Draft {
         return lists[list_no].anchor ? lists[list_no].anchor->view()
                                      : store.anchor_of_list(list_no);
     }
+    /// The vectors of a list that is reviewed that choose among all lists again.
+    std::vector<Slot> unsettled(size_t list_no) const;
 
  private:
     std::vector<Slot> without_misfits(std::vector<Slot> slots) const;

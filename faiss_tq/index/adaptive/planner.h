@@ -41,7 +41,10 @@ struct Policy {
     /// The share of a list that must be new before its centroid is fitted again, or it splits.
     /// The inverse is about how often each vector is read.
     float stale = 0.3f;
-    /// The same before its centroid takes a step towards them.
+    /// The share of its vectors that then choose their lists again: those furthest from their
+    /// anchors, which are the ones that searches miss.
+    float unsettled = 1;
+    /// The share that must be new before its centroid takes a step towards them.
     float follow = 0.06f;
     /// The share of a list that must seem misplaced before its vectors choose their lists again.
     float untidy = 0.05f;
@@ -65,7 +68,8 @@ struct Policy {
         policy.overgrown = 6;
         policy.scarce = 0.5f;
         policy.seeded = 1.15f;
-        policy.stale = 0.7f;
+        policy.stale = 0.45f;
+        policy.unsettled = 0.5f;
         policy.untidy = 0.2f;
         return policy;
     }

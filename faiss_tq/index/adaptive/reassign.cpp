@@ -65,8 +65,8 @@ class Choosers {
     Choosers(const Draft& draft, const std::vector<Slot>& held) {
         const RowStore& store = draft.store;
         for (size_t list_no = 0; list_no < store.lists().size(); list_no++) {
-            if (const Draft::List& list = draft.lists[list_no]; list.reviewed) {
-                take(store.slots_in(list_no, !list.dropped), kNone);
+            if (draft.lists[list_no].reviewed) {
+                take(draft.unsettled(list_no), kNone);
             }
         }
         take(held, kNone);

@@ -13,12 +13,13 @@ using faiss::idx_t;
 
 namespace {
 
-// Upkeep places a vector several times over, so an adaptive index looks at fewer.
-constexpr size_t kChoices = 24, kAdaptiveChoices = 12;
+// The nearest lists among which the others are chosen. Upkeep places a vector several times over,
+// so an adaptive index looks at fewer for one further list.
+constexpr size_t kChoices = 24, kFewChoices = 12;
 // A query misses a vector's list where it points along the residual there. So, as in SOAR (Sun and
 // others, 2023), a further list should be near, and leave a residual across the earlier ones. This
 // is the weight of the second against the first.
-constexpr float kOverlapWeight = 1.5f;
+constexpr float kOverlapWeight = 4;
 
 thread_local std::unique_ptr<Ranking[]> idle_rankings;
 
@@ -33,7 +34,7 @@ RankingBatch::~RankingBatch() {
 
 // An adaptive index has no quantizer of the user's to agree with.
 Depth Spiller::depth(const Partition& partition, size_t nlist, int spill) {
-    const size_t most = partition.index.adaptive ? kAdaptiveChoices : kChoices;
+    const size_t most = partition.index.adaptive && spill == 2 ? kFewChoices : kChoices;
     const size_t choices = std::min(spill > 1 ? most : 2, nlist);
     return {choices, choices, false, partition.index.adaptive};
 }

@@ -5,6 +5,7 @@
 #include <string_view>
 #include <typeinfo>
 
+#include <faiss/IndexFlatCodes.h>
 #include <faiss/impl/FaissException.h>
 
 #include <faiss_tq/kernels/dispatch.h>
@@ -40,6 +41,7 @@ bool is_plain_flat(const faiss::Index& quantizer) {
 Centroids::Centroids(const faiss::IndexIVF& index, const Codec& codec)
     : flat(is_plain_flat(*index.quantizer)),
       quantizer_(index.quantizer),
+      type_(&typeid(*quantizer_)),
       nlist_(index.nlist),
       d_(codec.layout.d),
       padded_d_(codec.layout.padded_d),
@@ -71,6 +73,7 @@ Centroids::Centroids(
         const std::vector<uint32_t>& sources)
     : flat(true),
       quantizer_(before.quantizer_),
+      type_(before.type_),
       nlist_(sources.size()),
       d_(before.d_),
       padded_d_(before.padded_d_),
@@ -120,13 +123,19 @@ void Centroids::rank(
 }
 
 bool Centroids::belong_to(const faiss::IndexIVF& index) const {
-    return quantizer_ == index.quantizer && nlist_ == index.nlist &&
-           by_residual_ == index.by_residual;
+    return quantizer_ == index.quantizer && type_ == &typeid(*quantizer_) &&
+           nlist_ == index.nlist && by_residual_ == index.by_residual;
 }
 
 bool Centroids::still_has(size_t list_no, float* scratch) const {
     if (fingerprints_.empty()) {
         return true;
+    }
+    if (flat) {
+        const auto& codes = static_cast<const faiss::IndexFlatCodes*>(quantizer_)->codes;
+        const auto* all = reinterpret_cast<const float*>(codes.data());
+        return (list_no + 1) * d_ * sizeof(float) <= codes.size() &&
+               fingerprint(all + list_no * d_, d_) == fingerprints_[list_no];
     }
     quantizer_->reconstruct(faiss::idx_t(list_no), scratch);
     return fingerprint(scratch, d_) == fingerprints_[list_no];

@@ -4,6 +4,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <typeinfo>
 #include <vector>
 
 #include <faiss/IndexIVF.h>
@@ -69,6 +70,7 @@ class Centroids {
     void take(size_t list_no, const float* centroid, const Codec& codec);
 
     const faiss::Index* quantizer_;
+    const std::type_info* type_; ///< as another quantizer may get the same address
     size_t nlist_, d_, padded_d_;
     bool by_residual_;
     AlignedVector<float> rotated_;
