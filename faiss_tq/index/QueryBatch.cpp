@@ -50,7 +50,7 @@ size_t batch_queries(const Codec& codec, const QueryLoad& load) {
 // Sharing a list saves a part of its scan, but many queries push each other out of the cache. That
 // costs more than a light search of postings could save.
 size_t queries_together(const Codec& codec, const QueryLoad& load) {
-    constexpr size_t kLightCoordinates = 4 << 20, kFew = 16, kVisitsToAList = 8;
+    constexpr size_t kLightCoordinates = 4 << 20, kFew = 16, kVisitsToAList = 24;
     if (!load.postings) {
         return SIZE_MAX;
     }

@@ -425,22 +425,24 @@ void scan_postings(
     kByQueries[n - 1](blocks, rows, sign_bytes, queries, ahead);
 }
 
+// Which groups of 8 have any is found first, as a branch on that could not be foreseen.
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
+    auto within = [&](size_t i) {
+        const __m256 v = _mm256_loadu_ps(values + i);
+        return _mm256_and_ps(
+                _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
+                _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
+    };
     size_t count = 0;
-    for (size_t first = 0; first < n; first += 32) {
-        __m256 passed[4], any = _mm256_setzero_ps();
-        for (size_t j = 0; j < 4; j++) {
-            const __m256 v = _mm256_loadu_ps(values + first + 8 * j);
-            passed[j] = _mm256_and_ps(
-                    _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
-                    _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
-            any = _mm256_or_ps(any, passed[j]);
+    for (size_t first = 0; first < n; first += 512) {
+        const size_t groups = n - first < 512 ? (n - first + 7) / 8 : 64;
+        uint64_t any = 0;
+        for (size_t group = groups; group-- > 0;) {
+            any = 2 * any + (_mm256_movemask_ps(within(first + 8 * group)) != 0);
         }
-        if (_mm256_movemask_ps(any) == 0) {
-            continue;
-        }
-        for (size_t j = 0, i = first; j < 4; j++, i += 8) {
-            count += pick(passed[j], i < n ? n - i : 0, uint32_t(i), picked + count);
+        for (; any != 0; any &= any - 1) {
+            const size_t i = first + 8 * size_t(__builtin_ctzll(any));
+            count += pick(within(i), n - i, uint32_t(i), picked + count);
         }
     }
     return count;

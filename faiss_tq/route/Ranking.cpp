@@ -1,7 +1,9 @@
 #include <faiss_tq/route/Ranking.h>
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
+#include <utility>
 
 #include <faiss_tq/codec/CodeLayout.h>
 
@@ -63,11 +65,6 @@ void sort_front(uint64_t* first, uint64_t* middle, uint64_t* last, int depth = 3
     }
 }
 
-uint32_t* room_to_pick(size_t n) {
-    picked.resize(std::max(picked.size(), round_up(n, kBlockRows)));
-    return picked.data();
-}
-
 // About the k-th least of n values, from the minima of a few times k groups of them.
 float rough_cutoff(const Kernel& kernel, const float* values, size_t n, size_t k) {
     const size_t groups = round_up(3 * k, kBlockRows);
@@ -124,40 +121,18 @@ void Ranking::start(
     keys_.clear();
     settled_ = 0;
     scored_up_to_ = kBelowAllBounds;
-    narrowed_to_ = kAnyCost;
     deepen(depth.first, kAnyCost);
     floor_ = depth.may_stop && settled_ > 0 ? centroids.floor(query, (*this)[0].list_no) : 0;
     bounds_count_ = depth.rough && depth.may_stop;
     leeway_ = 0;
 }
 
-// A query's reach seldom grows, so later steps look only at the few bounds within it.
-void Ranking::narrow(float reach) {
-    narrowed_to_ = reach;
-    if (reach == kAnyCost) {
-        return;
-    }
-    uint32_t* near = room_to_pick(centroids_.size);
-    near_ = centroids_.kernel->select(bounds_.data(), centroids_.size, scored_up_to_, reach, near);
-    near_centroids_.assign(near, near + near_);
-    near_bounds_.resize(round_up(near_, kBlockRows));
-    std::transform(
-            near, near + near_, near_bounds_.begin(), [&](uint32_t c) { return bounds_[c]; });
-    scored_before_ = keys_.size();
-}
-
 // The most promising centroids show how much rank `end` will cost, and then all that could beat
 // that are scored. A key is final once all bounds up to its cost have been scored.
 void Ranking::deepen(size_t end, float reach) {
     end = std::min(end, most_);
-    if (reach > narrowed_to_ || (narrowed_to_ == kAnyCost && reach < kAnyCost)) {
-        narrow(reach);
-    }
-    if (const Kernel& kernel = *centroids_.kernel; keys_.size() < end) {
-        const float cut =
-                narrowed_to_ == kAnyCost
-                        ? rough_cutoff(kernel, bounds_.data(), centroids_.size, end)
-                        : rough_cutoff(kernel, near_bounds_.data(), near_, end - scored_before_);
+    if (keys_.size() < end) {
+        const float cut = rough_cutoff(*centroids_.kernel, bounds_.data(), centroids_.size, end);
         score(std::min(cut + leeway_ / 2, reach));
     }
     float needed = reach;
@@ -178,19 +153,46 @@ void Ranking::deepen(size_t end, float reach) {
     sort_front(first, keys_.data() + settled_, sure);
 }
 
+// The scored costs close in on the reach from below. Only those near the last rank need an order.
+void Ranking::gather(size_t first, Reach reach) {
+    // The keys of [from, to) that cost at most so much go to its front, which ends at the result.
+    auto split = [&](size_t from, size_t to, float cost) {
+        uint64_t* const keys = keys_.data();
+        return size_t(take_up_to(keys + from, keys + to, key_of(cost, kNone)) - keys);
+    };
+    size_t sure = first, known = keys_.size();
+    while (keys_.size() < centroids_.size) {
+        known = split(sure, keys_.size(), scored_up_to_);
+        const float most = reach.at(known);
+        if (scored_up_to_ >= most) {
+            break;
+        }
+        // The reach falls as the ranks mount, and they meet about here.
+        const float room = most - reach.nearest;
+        const float share = std::max((scored_up_to_ - reach.nearest) / room, 1.0f / 16);
+        const float guess =
+                reach.nearest + 1.04f * room * std::pow(share, share < 0.5f ? 0.6f : 0.5f);
+        score(guess > scored_up_to_ && guess < most ? guess : most);
+        sure = std::exchange(known, keys_.size());
+    }
+    sure = split(sure, known, reach.at(known));
+    const size_t doubtful = split(sure, known, reach.at(sure));
+    sort_front(keys_.data() + sure, keys_.data() + doubtful, keys_.data() + doubtful);
+    while (sure < doubtful && cost_of(keys_[sure]) <= reach.at(sure)) {
+        sure++;
+    }
+    settled_ = most_ = std::min(sure, most_);
+}
+
 void Ranking::score(float limit) {
     if (!(limit > scored_up_to_)) {
         return;
     }
-    const bool narrowed = narrowed_to_ < kAnyCost;
-    const size_t size = narrowed ? near_ : centroids_.size;
-    uint32_t* chosen = room_to_pick(size);
+    picked.resize(std::max(picked.size(), round_up(centroids_.size, kBlockRows)));
+    uint32_t* const chosen = picked.data();
     const size_t n = centroids_.kernel->select(
-            narrowed ? near_bounds_.data() : bounds_.data(), size, scored_up_to_, limit, chosen);
+            bounds_.data(), centroids_.size, scored_up_to_, limit, chosen);
     scored_up_to_ = limit;
-    for (size_t i = 0; narrowed && i < n; i++) {
-        chosen[i] = near_centroids_[chosen[i]];
-    }
     scratch.resize(std::max(scratch.size(), n));
     float* const costs = scratch.data();
     if (rounded_ != nullptr) {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <limits>
@@ -23,6 +25,19 @@ struct Depth {
     /// The ranks need not be the quantizer's. Costs may then be off by a hundredth, and a graph of
     /// centroids, which does not reach the far ones, is not asked.
     bool rough = false;
+};
+
+/// The most that a centroid may cost to be visited, which falls with its rank.
+struct Reach {
+    float nearest = 0, span = 0;
+
+    static float shrinkage(size_t rank) {
+        return std::sqrt(std::sqrt(float(rank)));
+    }
+    /// For a rank above 0.
+    float at(size_t rank) const {
+        return std::min(nearest + span / shrinkage(rank), std::numeric_limits<float>::max());
+    }
 };
 
 /** One query's lists, nearest first.
@@ -65,14 +80,21 @@ class Ranking {
         return rank < settled_ && !((*this)[rank].cost > reach);
     }
 
+    /// Ends a router's ranking where the costs pass a reach. From rank `first` on, which follows
+    /// one that `reaches` has vouched for, its lists are then in no order.
+    void gather(size_t first, Reach reach);
+
     /// A rank that `reaches` has vouched for.
     Probe operator[](size_t rank) const {
         return {uint32_t(keys_[rank]), cost_of(keys_[rank])};
     }
 
+    bool is_routed() const {
+        return centroids_.data != nullptr;
+    }
     /// Whether the costs are our own under a metric, and not a caller's.
     bool is_by(bool inner_product) const {
-        return centroids_.data != nullptr && centroids_.inner_product == inner_product;
+        return is_routed() && centroids_.inner_product == inner_product;
     }
 
     /// See `CentroidView::floor`; that of the nearest centroid.
@@ -87,7 +109,6 @@ class Ranking {
         return load<float>(reinterpret_cast<const uint8_t*>(&plain));
     }
 
-    void narrow(float reach);
     void deepen(size_t end, float reach);
     void score(float limit);
 
@@ -102,12 +123,6 @@ class Ranking {
     size_t settled_ = 0, most_ = 0;
     std::vector<uint64_t> keys_; ///< cost and centroid; the first `settled_` are final
     AlignedVector<float> bounds_;
-
-    // Those left to score whose bounds are at most `narrowed_to_`, unless that is kAnyCost.
-    float narrowed_to_ = 0;
-    size_t near_ = 0, scored_before_ = 0;
-    std::vector<float> near_bounds_;
-    std::vector<uint32_t> near_centroids_;
 };
 
 } // namespace faiss_tq

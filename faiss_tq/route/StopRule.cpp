@@ -14,10 +14,6 @@ constexpr float kTaperShare = 16;
 constexpr float kLeastDistance = 1.0f / 16;
 constexpr float kInfinity = std::numeric_limits<float>::infinity();
 
-float fourth_root(size_t rank) {
-    return std::sqrt(std::sqrt(float(rank)));
-}
-
 float nearest_distance(const Ranking& ranking) {
     return std::max(ranking[0].cost - ranking.floor(), 0.0f);
 }
@@ -26,7 +22,7 @@ float nearest_distance(const Ranking& ranking) {
 
 float StopRule::threshold_for(const Ranking& ranking, size_t rank, const Round& round) {
     const float gap = ranking[rank].cost - ranking[0].cost;
-    return gap > 0 ? std::min(gap / round.distance * fourth_root(rank), Ranking::kAnyCost) : 0;
+    return gap > 0 ? std::min(gap / round.distance * Reach::shrinkage(rank), Ranking::kAnyCost) : 0;
 }
 
 // With room to spare: the share is a sample's, and those that pass may lie on the far side of their
@@ -40,8 +36,7 @@ Depth StopRule::depth() const {
     return {std::min(first, nprobe), nprobe, aim || taper, aim.has_value()};
 }
 
-void StopRule::begin_round(
-        const Ranking& ranking, const Findings& findings, Progress& progress) const {
+void StopRule::begin_round(Ranking& ranking, const Findings& findings, Progress& progress) const {
     const size_t rank = progress.rank;
     progress.round_end = rank == 0 ? 1 : rank == 1 && (aim || nprobe > 8) ? kNearRanks : nprobe;
     if (aim && rank > 0 && !progress.stopped) {
@@ -55,21 +50,20 @@ void StopRule::begin_round(
     progress.hits = findings.hits;
 }
 
-void StopRule::aim_round(
-        const Ranking& ranking, const Findings& findings, Progress& progress) const {
+void StopRule::aim_round(Ranking& ranking, const Findings& findings, Progress& progress) const {
     const float distance =
             findings.has_limit
                     ? std::max(findings.distance, kLeastDistance * nearest_distance(ranking))
                     : kInfinity;
     if (progress.rank == 1 || (progress.hits == 0 && findings.passing < 1)) {
-        progress.nearest = ranking[progress.rank - 1].cost;
+        progress.reach.nearest = ranking[progress.rank - 1].cost;
     }
     float threshold = aim->threshold;
     if (findings.has_limit && findings.passing < 1) {
         const double rank = overall_rank(aim->k, findings.passing);
         threshold = std::max(threshold, aim->efforts.at(rank).threshold);
     }
-    progress.span =
+    progress.reach.span =
             findings.has_limit && threshold < Ranking::kAnyCost ? threshold * distance : kInfinity;
     if (!findings.has_limit) {
         progress.round_end = kNearRanks * progress.rank;
@@ -77,6 +71,12 @@ void StopRule::aim_round(
     if (rehearsal != nullptr) {
         rehearsal->push_back({progress.rank, findings.limit, distance});
         progress.stopped = findings.has_limit && progress.rank >= kNearRanks;
+    } else if (
+            progress.round_end >= nprobe && progress.reach.span < kInfinity &&
+            max_lists + max_codes + max_empty_lists == 0 && ranking.is_routed()) {
+        // With no budget to spend on the nearest first, the last round needs no order.
+        ranking.gather(progress.rank, progress.reach);
+        progress.reach.span = kInfinity;
     }
 }
 
@@ -84,7 +84,7 @@ void StopRule::aim_round(
 float StopRule::reach(const Ranking& ranking, const Progress& progress) const {
     const size_t rank = progress.rank;
     if (aim && rank > 0) {
-        return std::min(progress.nearest + progress.span / fourth_root(rank), Ranking::kAnyCost);
+        return progress.reach.at(rank);
     }
     if (!taper || float(rank) * kTaperShare < float(nprobe)) {
         return Ranking::kAnyCost;

@@ -82,20 +82,20 @@ struct StopRule {
     struct Progress {
         size_t rank = 0, round_end = 0;
         size_t codes = 0, hits = 0, empty_lists = 0;
-        float nearest = 0, span = 0; ///< the cost that stands for D(0), and the threshold times d
+        Reach reach; ///< the cost that stands for D(0), and the threshold times d
         bool stopped = false;
     };
 
     /// How much of its ranking a query will need.
     Depth depth() const;
 
-    void begin_round(const Ranking& ranking, const Findings& findings, Progress& progress) const;
+    void begin_round(Ranking& ranking, const Findings& findings, Progress& progress) const;
 
     /// The round's next list, if it has one. The caller counts its `codes`.
     std::optional<uint32_t> next_list(Ranking& ranking, Progress& progress) const;
 
  private:
-    void aim_round(const Ranking& ranking, const Findings& findings, Progress& progress) const;
+    void aim_round(Ranking& ranking, const Findings& findings, Progress& progress) const;
     float reach(const Ranking& ranking, const Progress& progress) const;
 };
 

@@ -82,7 +82,7 @@ int Shape::choose(size_t d, size_t vectors, size_t nlist, int spill, bool spill_
             double price = kFixedPrice * list_price / kListPrice + kCentroidPrice * lists +
                            visited * (list_price + postings * double(vectors) / lists);
             price *= 1 + kSpillGain * (postings - favour * (postings == present));
-            price *= 1 + kListsGain * (std::log2(per_root) - 0.25 * (per_root == present_per_root));
+            price *= 1 + kListsGain * (std::log2(per_root) - 0.5 * (per_root == present_per_root));
             if (price < least && (postings == present || !spill_is_fixed)) {
                 least = price;
                 spill = postings;

@@ -68,7 +68,7 @@ struct Policy {
         policy.overgrown = 6;
         policy.scarce = 0.5f;
         policy.seeded = 1.15f;
-        policy.stale = 0.45f;
+        policy.stale = 0.4f;
         policy.unsettled = 0.5f;
         policy.untidy = 0.2f;
         return policy;

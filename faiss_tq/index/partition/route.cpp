@@ -101,7 +101,10 @@ std::shared_ptr<const Centroids> Partition::rank_lists(
         for (size_t i = 0; i < n; i++) {
             keys[i] = rankings[i].reaches(0) ? idx_t(rankings[i][0].list_no) : -1;
         }
-        auto confirmed = centroids_.confirm(index, codec, seen, n, keys.data());
+        // An adaptive index that holds vectors sets its own centroids, and looks at them only in
+        // turn.
+        const bool own = depth.may_stop && !states().empty() && index.ntotal > 0;
+        auto confirmed = centroids_.confirm(index, codec, seen, own ? 0 : n, keys.data());
         if (confirmed == seen) {
             return seen;
         }
