@@ -222,3 +222,38 @@ TEST_CASE("signs route alike with every kernel, and with a wide margin as bytes 
         }
     }
 }
+
+TEST_CASE("a target's last round gathers the lists that a walk down the ranks visits") {
+    Random random(7);
+    size_t cut_short = 0;
+    for (int trial = 0; trial < 280; trial++) {
+        const size_t d = 64 + random.below(40), n = 5 + random.below(900);
+        const auto cloud = Cloud(trial % 7);
+        INFO("trial ", trial, ", d ", d, ", centroids ", n);
+        const std::vector<float> points = draw_points(random, cloud, n, d);
+        const std::vector<float> query = draw_points(random, cloud, 1, d);
+        const CentroidView centroids = {
+                &kScalarKernel, round_up(d, 32), trial % 2 == 1, n, points.data()};
+        const Router by_bytes(centroids);
+        const SignRouter by_signs(centroids, d);
+        StopRule rule(n);
+        rule.aim = {{}, 10, std::exp(2 * random.bell() - 1)};
+        auto lists = [&](size_t budget) {
+            Ranking ranking;
+            rule.max_lists = budget;
+            if (trial % 4 < 2) {
+                by_bytes.rank(1, query.data(), rule.depth(), &ranking);
+            } else {
+                by_signs.rank(1, query.data(), rule.depth(), 2.25f, &ranking);
+            }
+            std::vector<int64_t> found =
+                    visited(ranking, rule, {10, true, 0, ranking[0].cost - ranking.floor()});
+            std::sort(found.begin(), found.end());
+            return found;
+        };
+        const std::vector<int64_t> walked = lists(n);
+        REQUIRE(lists(0) == walked);
+        cut_short += walked.size() > StopRule::kNearRanks && walked.size() < n;
+    }
+    CHECK(cut_short > 50);
+}

@@ -276,6 +276,16 @@ def test_a_wrong_number_in_rows_is_reported_on_loading_or_when_met(field, cause,
     assert mapped.ntotal == 40
 
 
+def test_a_damaged_copy_in_a_mapped_file_is_neither_handed_out_nor_saved(path):
+    index = faiss.index_factory(20, "IVFauto,TQ8")
+    index.add(vectors(40))
+    Path(path).write_bytes(container.forge(saved(index), "COPY", 0, "<f", np.nan))
+    mapped = faiss.read_index(path, faiss.IO_FLAG_MMAP)
+    for call in (lambda: mapped.reconstruct_n(0, 40), lambda: saved(mapped)):
+        with pytest.raises(RuntimeError, match="a held vector is not finite"):
+            call()
+
+
 def test_missing_section_is_named(data):
     sections = [section for section in container.take_apart(data) if section[0] != "DMAP"]
     with pytest.raises(RuntimeError, match="where DMAP belongs"):

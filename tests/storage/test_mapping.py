@@ -35,6 +35,7 @@ def flip_in_place(path, tag, offset):
         ("IVF8,TQ4s", "PAGE"),
         ("IVF8,TQ4s_adaptive", "POST"),
         ("IVF8,TQ4s_adaptive", "ROWS"),
+        ("IVF8,TQ4s_adaptive", "COPY"),
         ("IVF8,TQ4s_spill2", "RIDS"),
     ],
 )

@@ -115,7 +115,7 @@ def test_a_vector_is_encoded_once_however_often_it_moves(code, metric):
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_faiss_sees_each_code_against_the_anchor_of_its_list(metric):
-    """So a migrant comes out encoded twice, while the index keeps its first code."""
+    """So a vector that has moved comes out encoded twice, while the index keeps its first code."""
     x, query = cloud(6000), cloud(1, seed=1)
     index = build("IVF4,TQ4s_adaptive", x, metric, trained_on=500)
     index.nprobe = index.nlist
