@@ -9,7 +9,7 @@
 namespace faiss_tq {
 
 /// Hands freed memory back to the system, after about `bytes` were freed. glibc would keep small
-/// blocks, such as held copies and short pages, for as long as a later one is in use.
+/// blocks, such as those of scratch memory, for as long as a later one is in use.
 inline void return_freed_memory([[maybe_unused]] size_t bytes) {
 #ifdef __GLIBC__
     // It walks the whole process's heap, which a small index is not worth.

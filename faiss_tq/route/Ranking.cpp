@@ -181,7 +181,7 @@ void Ranking::gather(size_t first, Reach reach) {
     while (sure < doubtful && cost_of(keys_[sure]) <= reach.at(sure)) {
         sure++;
     }
-    settled_ = most_ = std::min(sure, most_);
+    settled_ = most_ = sure;
 }
 
 void Ranking::score(float limit) {

@@ -80,8 +80,8 @@ class Ranking {
         return rank < settled_ && !((*this)[rank].cost > reach);
     }
 
-    /// Ends a router's ranking where the costs pass a reach. From rank `first` on, which follows
-    /// one that `reaches` has vouched for, its lists are then in no order.
+    /// Ends a router's ranking of all centroids where the costs pass a reach. From rank `first` on,
+    /// which follows one that `reaches` has vouched for, its lists are then in no order.
     void gather(size_t first, Reach reach);
 
     /// A rank that `reaches` has vouched for.
@@ -89,12 +89,12 @@ class Ranking {
         return {uint32_t(keys_[rank]), cost_of(keys_[rank])};
     }
 
-    bool is_routed() const {
-        return centroids_.data != nullptr;
+    bool may_gather() const {
+        return centroids_.data != nullptr && most_ >= centroids_.size;
     }
     /// Whether the costs are our own under a metric, and not a caller's.
     bool is_by(bool inner_product) const {
-        return is_routed() && centroids_.inner_product == inner_product;
+        return centroids_.data != nullptr && centroids_.inner_product == inner_product;
     }
 
     /// See `CentroidView::floor`; that of the nearest centroid.

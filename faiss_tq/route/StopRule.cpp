@@ -73,7 +73,7 @@ void StopRule::aim_round(Ranking& ranking, const Findings& findings, Progress& p
         progress.stopped = findings.has_limit && progress.rank >= kNearRanks;
     } else if (
             progress.round_end >= nprobe && progress.reach.span < kInfinity &&
-            max_lists + max_codes + max_empty_lists == 0 && ranking.is_routed()) {
+            max_lists + max_codes + max_empty_lists == 0 && ranking.may_gather()) {
         // With no budget to spend on the nearest first, the last round needs no order.
         ranking.gather(progress.rank, progress.reach);
         progress.reach.span = kInfinity;

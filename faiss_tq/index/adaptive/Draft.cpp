@@ -64,7 +64,7 @@ std::vector<Slot> Draft::unsettled(size_t list_no) const {
     const List& list = lists[list_no];
     std::vector<Slot> slots = store.slots_in(list_no, !list.dropped);
     if (policy_.unsettled < 1 && list.shift > 0 && !list.anchor && !all_held_ &&
-        list.state.misplaced < slots.size()) {
+        float(list.state.misplaced) <= policy_.untidy * float(slots.size())) {
         auto residual = [&](Slot slot) {
             return store.held_copy(slot) ? INFINITY : store.layout.scalars(store.row(slot)).norm;
         };

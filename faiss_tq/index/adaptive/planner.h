@@ -91,7 +91,7 @@ struct Census {
     bool only_piled = false; ///< whether none of them is about to be encoded
 };
 
-/// Each list is named at most once. All of their vectors choose their lists again.
+/// Each list is named at most once, and has vectors that choose their lists again.
 struct Plan {
     struct Fit {
         size_t list_no;

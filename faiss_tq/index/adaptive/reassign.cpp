@@ -56,7 +56,7 @@ void draw_centroids(const Draft& draft, Reshape& reshape) {
 class Choosers {
  public:
     static constexpr size_t kMostInvitations = 4;
-    using Invitations = std::array<uint32_t, kMostInvitations>; ///< ends with kNone
+    using Invitations = std::array<uint32_t, kMostInvitations>; ///< padded with kNone
 
     std::vector<uint32_t> slots;
     size_t routed = SIZE_MAX;

@@ -103,7 +103,7 @@ std::shared_ptr<const Centroids> Partition::rank_lists(
         }
         // An adaptive index that holds vectors sets its own centroids, and looks at them only in
         // turn.
-        const bool own = depth.may_stop && !states().empty() && index.ntotal > 0;
+        const bool own = depth.rough && depth.may_stop && !states().empty() && index.ntotal > 0;
         auto confirmed = centroids_.confirm(index, codec, seen, own ? 0 : n, keys.data());
         if (confirmed == seen) {
             return seen;
