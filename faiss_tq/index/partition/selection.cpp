@@ -47,7 +47,7 @@ std::vector<Slot> ask_about_all(const Partition& partition, const Passes& passes
     return slots;
 }
 
-std::vector<Slot> slots_of_ids(const Partition& partition, const std::vector<idx_t>& ids) {
+std::vector<Slot> find_each(const Partition& partition, const std::vector<idx_t>& ids) {
     std::vector<Slot> slots;
     slots.reserve(ids.size());
     for (const idx_t id : ids) {
@@ -113,7 +113,7 @@ std::vector<Slot> slots_of_ids(const Partition& partition, std::vector<idx_t> id
     std::sort(ids.begin(), ids.end());
     ids.erase(std::unique(ids.begin(), ids.end()), ids.end());
     if (partition.can_find()) {
-        return slots_of_ids(partition, ids);
+        return find_each(partition, ids);
     }
     return ask_about_all(
             partition, [&](idx_t id) { return std::binary_search(ids.begin(), ids.end(), id); });
@@ -154,7 +154,7 @@ std::optional<std::vector<Slot>> few_passing(
     std::vector<Slot> slots;
     if (const auto ids = tree.few_members(
                 must && tree.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few))) {
-        slots = slots_of_ids(partition, *ids);
+        slots = find_each(partition, *ids);
     } else {
         const bool known = tree.is_known();
         const double count = must ? 0 : total * share_passing(partition, sel, known ? 32 : 128);
