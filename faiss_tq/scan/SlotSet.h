@@ -19,7 +19,7 @@ class SlotSet {
 
     void prefetch() const {
         faiss_tq::prefetch(
-                buckets_.data(), std::min(buckets_.size(), kFewestBuckets) * sizeof(uint32_t));
+                buckets_.data(), std::min(buckets_.size(), 4 * kFewestBuckets) * sizeof(uint32_t));
     }
 
     /// Returns whether it is new.
@@ -28,7 +28,7 @@ class SlotSet {
         const bool fresh = bucket == kNone;
         bucket = slot;
         size_ += fresh;
-        if (4 * size_ > buckets_.size()) {
+        if (3 * size_ > buckets_.size()) {
             grow();
         }
         return fresh;

@@ -17,21 +17,25 @@ constexpr double kFewestNeighbours = 500;
 // The stop rule visits about this share of the lists that a fixed nprobe would need.
 constexpr double kVisited = 0.6;
 // As the lists multiply, those to visit grow as this power of their number.
-constexpr double kGrowth = 0.6;
-// In scanned postings: a centroid's signs, which stay in the cache, and the rest of a search.
-constexpr double kCentroidPrice = 0.5, kFixedPrice = 2000;
+constexpr double kGrowth = 0.5;
+// In scanned postings: ranking a centroid, whose signs stay in the cache, and the rest of a search.
+constexpr double kCentroidPrice = 0.8, kFixedPrice = 2000;
 // What a further posting of each vector, and twice the lists, must save of a search's time. The
 // present choice is given half of that, so that it does not swing.
-constexpr double kSpillGain = 0.04, kListsGain = 0.02;
+constexpr double kSpillGain = 0.05, kListsGain = 0.02;
 
 // Another spill rewrites every list and outdates the calibration, so from this size it must save
-// more.
+// more. So must fewer lists, since those that were made are paid for.
 constexpr size_t kSettled = 50000;
 
 // No list is aimed to be under 64 vectors: it would be mostly its fixed price.
 size_t lists_at(double per_root, size_t vectors) {
     return std::max<size_t>(
             std::min(size_t(per_root * std::sqrt(double(vectors))), vectors / 64), 1);
+}
+
+bool has_enough(const std::array<float, Shape::kSteps>& met) {
+    return std::accumulate(met.begin(), met.end(), 0.0) >= kFewestNeighbours;
 }
 
 // A geometric mean over that range, which is steadier than the count for any one share.
@@ -63,13 +67,20 @@ size_t Shape::nlist_for(size_t vectors) const {
     return lists_at(lists_per_root, vectors);
 }
 
-int Shape::choose(size_t d, size_t vectors, size_t nlist, int spill, bool spill_is_fixed) {
-    if (!(std::accumulate(met[0].begin(), met[0].end(), 0.0) >= kFewestNeighbours)) {
+bool Shape::is_scattered(size_t nlist) const {
+    constexpr double kScatteredShare = 0.03;
+    return !has_enough(met[0]) || lists_needed(met[0]) >= kScatteredShare * double(nlist);
+}
+
+int Shape::choose(
+        size_t d, size_t vectors, size_t nlist, int spill, bool spill_is_fixed, bool is_new) {
+    if (!has_enough(met[0])) {
         return spill;
     }
     const int present = spill;
     const float present_per_root = lists_per_root;
-    const double favour = vectors < kSettled ? 0.5 : 2;
+    const bool settled = !is_new && vectors >= kSettled;
+    const double favour = settled ? 2.5 : 0.5;
     // Most of a visit's price does not grow with the dimension, as a posting's does.
     const double list_price = kListPrice * (0.25 + 0.75 * 256 / double(std::max<size_t>(d, 128)));
     double least = INFINITY;
@@ -83,6 +94,7 @@ int Shape::choose(size_t d, size_t vectors, size_t nlist, int spill, bool spill_
                            visited * (list_price + postings * double(vectors) / lists);
             price *= 1 + kSpillGain * (postings - favour * (postings == present));
             price *= 1 + kListsGain * (std::log2(per_root) - 0.5 * (per_root == present_per_root));
+            price *= 1 + 2 * kListsGain * (settled && per_root < present_per_root);
             if (price < least && (postings == present || !spill_is_fixed)) {
                 least = price;
                 spill = postings;

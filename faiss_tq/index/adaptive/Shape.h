@@ -24,9 +24,20 @@ struct Shape {
 
     size_t nlist_for(size_t vectors) const;
 
+    /// Whether the homes of a query's neighbours lie over a good share of the lists, or that is not
+    /// known. Searches then gain most from care over each vector's further lists.
+    bool is_scattered(size_t nlist) const;
+
     /// Sets `lists_per_root`, and returns the spill, that make a search quickest. It takes fewer
     /// lists or postings unless more gain clearly. `spill` is the present one, which may be fixed.
-    int choose(size_t d, size_t vectors, size_t nlist, int spill, bool spill_is_fixed);
+    /// An index that `is_new` has yet to take the vectors, and can change at no cost.
+    int choose(
+            size_t d,
+            size_t vectors,
+            size_t nlist,
+            int spill,
+            bool spill_is_fixed,
+            bool is_new = false);
 };
 
 } // namespace faiss_tq

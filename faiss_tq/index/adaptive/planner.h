@@ -62,13 +62,14 @@ struct Policy {
     float anchor_gain = 0.05f;
 
     /// For an IVFauto whose vectors need spill. A fixed nprobe needs even lists, but a stop rule
-    /// does better there with whole topics, so most new lists come from seeds.
-    static Policy for_topics() {
+    /// does better there with whole topics, so most new lists come from seeds. `scattered` is as in
+    /// Shape.
+    static Policy for_topics(bool scattered) {
         Policy policy;
         policy.overgrown = 6;
         policy.scarce = 0.5f;
         policy.seeded = 1.15f;
-        policy.stale = 0.4f;
+        policy.stale = scattered ? 0.4f : 0.65f;
         policy.unsettled = 0.5f;
         policy.untidy = 0.2f;
         return policy;

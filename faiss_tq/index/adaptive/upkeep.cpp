@@ -181,7 +181,9 @@ int reconsider_shape(
 void run_upkeep(Partition& partition, size_t changes) {
     Tally tally = partition.tally();
     const Policy policy =
-            tally.chooses_nlist && partition.spill() > 1 ? Policy::for_topics() : Policy();
+            tally.chooses_nlist && partition.spill() > 1
+                    ? Policy::for_topics(tally.shape.is_scattered(partition.index.nlist))
+                    : Policy();
     // A huge removal is owed no more steps than it takes to read what is left, and drop all lists.
     tally.changes =
             std::min(tally.changes - changes, partition.stored() + partition.index.nlist * 64);
@@ -243,7 +245,7 @@ bool create_lists(Partition& partition, size_t n, const float* x) {
     tally.shape = survey_vectors(partition, n, x);
     shaped.spill = tally.shape.choose(
             partition.codec.layout.d, n, partition.index.nlist, partition.spill(),
-            !tally.chooses_spill);
+            !tally.chooses_spill, true);
     const size_t nlist = tally.shape.nlist_for(n);
     // The counts were for other lists.
     if (4 * nlist < 3 * partition.index.nlist) {

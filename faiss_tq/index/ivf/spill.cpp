@@ -14,7 +14,7 @@ using faiss::idx_t;
 namespace {
 
 // The nearest lists among which the others are chosen. Upkeep places a vector several times over,
-// so an adaptive index looks at fewer for one further list.
+// so an adaptive index looks at fewer where more would gain little.
 constexpr size_t kChoices = 24, kFewChoices = 12;
 // A query misses a vector's list where it points along the residual there. So, as in SOAR (Sun and
 // others, 2023), a further list should be near, and leave a residual across the earlier ones. This
@@ -34,7 +34,9 @@ RankingBatch::~RankingBatch() {
 
 // An adaptive index has no quantizer of the user's to agree with.
 Depth Spiller::depth(const Partition& partition, size_t nlist, int spill) {
-    const size_t most = partition.index.adaptive && spill == 2 ? kFewChoices : kChoices;
+    const bool few = partition.index.adaptive &&
+                     (spill == 2 || !partition.tally().shape.is_scattered(nlist));
+    const size_t most = few ? kFewChoices : kChoices;
     const size_t choices = std::min(spill > 1 ? most : 2, nlist);
     return {choices, choices, false, partition.index.adaptive};
 }
