@@ -64,6 +64,29 @@ uint32_t IdMap::find(int64_t id) const {
     return found;
 }
 
+// A group of ids goes down its chains a link at a time, fetching, and is then looked up.
+void IdMap::find_all(const std::vector<int64_t>& ids, std::vector<Slot>& slots) const {
+    constexpr size_t kGroup = 32;
+    const Table& table = this->table();
+    for (size_t first = 0; first < ids.size(); first += kGroup) {
+        const size_t count = std::min(kGroup, ids.size() - first);
+        uint32_t links[kGroup];
+        for (size_t i = 0; i < count; i++) {
+            links[i] = table.heads[table.bucket(ids[first + i])];
+        }
+        for (size_t open = count; open > 0;) {
+            open = size_t(std::remove(links, links + open, kNone) - links);
+            for (size_t i = 0; i < open; i++) {
+                __builtin_prefetch(address(links[i]));
+                links[i] = table.next[links[i]];
+            }
+        }
+        for (size_t i = first; i < first + count; i++) {
+            find(ids[i], [&](uint32_t slot) { return slots.push_back(slot), true; });
+        }
+    }
+}
+
 void IdMap::reserve(size_t more) {
     const size_t most = end_ + more;
     if (most >= kUnlinked) {

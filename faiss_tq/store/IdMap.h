@@ -52,6 +52,8 @@ class IdMap {
              slot != kNone && ((*this)[slot] != id || take(slot)); slot = table.next[slot]) {
         }
     }
+    /// Appends the slots of each of some ids. Their chains come from memory side by side.
+    void find_all(const std::vector<int64_t>& ids, std::vector<Slot>& slots) const;
     /// Its latest slot, or kNone.
     uint32_t find(int64_t id) const;
 

@@ -184,9 +184,11 @@ SelectorTree::Bitmap SelectorTree::of_slots(const IdMap& ids) const {
     return combined([&](const SelectorTree& leaf) {
         Bitmap bits(ids.used().size());
         if (leaf.kind_ == Kind::array || leaf.shortest_list() < ids.end()) {
-            leaf.for_each_listed([&](int64_t id) {
-                ids.find(id, [&](uint32_t slot) { return set_bit(bits, slot), true; });
-            });
+            std::vector<int64_t> listed;
+            std::vector<Slot> slots;
+            leaf.for_each_listed([&](int64_t id) { listed.push_back(id); });
+            ids.find_all(listed, slots);
+            std::for_each(slots.begin(), slots.end(), [&](Slot slot) { set_bit(bits, slot); });
         } else {
             for_each_bit(ids.used(), [&](size_t slot) {
                 bits[slot / 64] |= uint64_t(leaf.sel_->is_member(ids[slot])) << slot % 64;

@@ -50,6 +50,10 @@ std::vector<Slot> ask_about_all(const Partition& partition, const Passes& passes
 std::vector<Slot> find_each(const Partition& partition, const std::vector<idx_t>& ids) {
     std::vector<Slot> slots;
     slots.reserve(ids.size());
+    if (partition.rows() != nullptr) {
+        partition.id_map().find_all(ids, slots);
+        return slots;
+    }
     for (const idx_t id : ids) {
         partition.find(id, slots);
     }
