@@ -180,10 +180,11 @@ int reconsider_shape(
 
 void run_upkeep(Partition& partition, size_t changes) {
     Tally tally = partition.tally();
+    // A tiny index's lists are too short to split as fast as it grows, so it needs seeds too.
+    const bool seeds =
+            tally.chooses_nlist && (partition.spill() > 1 || partition.stored() <= kTiny);
     const Policy policy =
-            tally.chooses_nlist && partition.spill() > 1
-                    ? Policy::for_topics(tally.shape.is_scattered(partition.index.nlist))
-                    : Policy();
+            seeds ? Policy::for_topics(tally.shape.is_scattered(partition.index.nlist)) : Policy();
     // A huge removal is owed no more steps than it takes to read what is left, and drop all lists.
     tally.changes =
             std::min(tally.changes - changes, partition.stored() + partition.index.nlist * 64);
