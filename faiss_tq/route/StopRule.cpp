@@ -74,7 +74,7 @@ void StopRule::aim_round(Ranking& ranking, const Findings& findings, Progress& p
     const float usual =
             std::min(distance, std::max(findings.usual_distance, kLeastUsualDistance * nearest));
     const float unit = ranking.floor() < 0 ? -ranking.floor() : 1, far = unit * aim->far;
-    float excess = kReachPerDistance * (distance - usual);
+    float excess = kReachPerDistance * findings.steepness * (distance - usual);
     if (aim->has_radius) {
         // The hits of a small radius lie no nearer to their centroids than others do.
         distance = std::max(kEarlyDistance * distance, nearest);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <optional>
@@ -20,6 +21,8 @@ struct Findings {
     float distance = 0;
     /// The same for the `Aim::usual_k`-th best, counting those that a filter has refused.
     float usual_distance = 0;
+    /// How many times further out the lists of further results lie than these two suggest.
+    float steepness = 1;
 };
 
 /** How far a query goes down its lists. D(r) is the squared distance to the centroid of rank r,
@@ -45,6 +48,9 @@ struct StopRule {
     size_t max_rows = UINT32_MAX;
     /// The most lists in a row that may add nothing to the results.
     size_t max_empty_lists = 0;
+    /// The work, in scanned codes, after which a query gives up. Its caller then has a better way,
+    /// as under a filter that passes only vectors far from this query.
+    double patience = INFINITY;
     /** Go on only while (r + 1) (1 - D(0) / D(r))^2 <= nprobe / 16.
      *
      * So a query with a few centroids far nearer than the rest stops early, and one with many at

@@ -18,9 +18,13 @@ struct Corpus {
     bool cold = false;
 
     virtual bool admits(int64_t id) const = 0;
-    /// Under inner product, a length that the vectors of most lists, or of all, stay under; or 0.
-    virtual float longest(bool /*of_all*/) const {
-        return 0;
+    /// Under inner product: the lengths of the longest vectors of most lists, or of all, lie
+    /// between these two, which are 0 if they are not known.
+    struct Lengths {
+        float least = 0, most = 0;
+    };
+    virtual Lengths lengths(bool /*of_all*/) const {
+        return {};
     }
 
     // These are for a corpus without `rows`.

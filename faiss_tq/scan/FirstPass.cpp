@@ -125,8 +125,10 @@ inline void FirstPass::name_blocks_ahead(
 void FirstPass::count_visits(
         const Visit* visits, size_t n, size_t size, float longest, size_t* wanted) {
     for (size_t i = 0; i < n; i++) {
-        wanted[i] = std::min<size_t>(visits[i].rows, size);
-        visits[i].query->longest = std::max(visits[i].query->longest, longest);
+        Query& query = *visits[i].query;
+        wanted[i] = query.has_given_up() ? 0 : std::min<size_t>(visits[i].rows, size);
+        query.patience -= kListPrice + double(wanted[i]);
+        query.longest = std::max(query.longest, longest);
         state_.stats.lists += wanted[i] > 0;
         state_.stats.codes += wanted[i];
     }

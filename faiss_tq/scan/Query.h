@@ -42,6 +42,7 @@ struct Query {
     float norm2;
     Results* results;
     StopRule::Progress progress;
+    double patience; ///< what is left of the rule's
     Survivors survivors;
     SlotSet scored;  ///< if a vector may have several postings
     TrialLog* trial; ///< or null
@@ -55,6 +56,10 @@ struct Query {
     Frame frame;
     const float* origin;
     bool has_frame;
+
+    bool has_given_up() const {
+        return patience < 0;
+    }
 };
 
 /// The frames of one thread's queries. Those beside a query's own last for a while, in a cache.

@@ -35,6 +35,12 @@ class Results {
         hits_.reserve(std::min<size_t>(k, 128));
     }
 
+    /// For one that has no radius.
+    void clear() {
+        limit_ = kNoLimit;
+        hits_.clear();
+    }
+
     /// Lets hits come without their ids, which would each be a cache miss.
     void take_ids_from(const IdMap* ids) {
         ids_ = ids;

@@ -33,6 +33,7 @@ void Scan::begin(
         query.norm2 = context.kernel.dot(query.rotated, query.rotated, padded_d);
         query.results = &results[i];
         query.progress = {};
+        query.patience = INFINITY;
         query.survivors.size = 0;
         query.ranks_refused = false;
         query.trial = nullptr;
@@ -45,19 +46,20 @@ void Scan::begin(
     }
 }
 
-ScanStats Scan::run(Ranking* rankings, const StopRule& rule) {
+void Scan::run(Ranking* rankings, const StopRule& rule) {
     // The early rounds of short lists share little, and are best run while a query is in the cache.
     const RowStore* store = state_.corpus->rows;
     const bool starts_alone =
             n_ > 1 && store && store->ids().end() < kShortListHomes * store->lists().size();
     for (size_t i = 0; rule.aim && state_.corpus->filtered && i < n_; i++) {
         Query& query = queries_[i];
+        query.patience = rule.patience;
         query.ranks_refused = true;
         query.refused.reset(rule.aim->usual_k, query.results->limit());
         query.refused.take_ids_from(store ? &store->ids() : nullptr);
     }
     if (rule.aim && state_.context->codec.inner_product) {
-        longest_ = state_.corpus->longest(rule.aim->has_radius);
+        lengths_ = state_.corpus->lengths(rule.aim->has_radius);
     }
     order_.resize(n_);
     std::iota(order_.begin(), order_.end(), 0);
@@ -89,7 +91,6 @@ ScanStats Scan::run(Ranking* rankings, const StopRule& rule) {
         }
         scan_round(0);
     }
-    return finish();
 }
 
 // A batch outgrows the cache. What a query points to is fetched a turn after the query itself.
@@ -125,6 +126,9 @@ void Scan::fetch_queries_after(size_t at) const {
 // The survivors of the round before are scored first. Returns whether there is another round.
 bool Scan::plan_round(Query& query, Ranking& ranking, const StopRule& rule) {
     StopRule::Progress& progress = query.progress;
+    if (query.has_given_up()) {
+        return false;
+    }
     second_.run(query, progress.stopped || rule.max_empty_lists > 0);
     if (progress.stopped) {
         return false;
@@ -169,15 +173,22 @@ Findings Scan::findings_of(const Query& query, const Ranking& ranking, const Sto
         return findings;
     }
     const bool inner_product = state_.context->codec.inner_product;
-    const float norm = std::sqrt(query.norm2), longest = std::max(query.longest, longest_);
+    const float norm = std::sqrt(query.norm2), longest = std::max(query.longest, lengths_.most);
     auto distance_at = [&](float cost, float length) {
         const float most = norm * (inner_product ? length : norm);
         const float scale = ranking.floor() < 0 && most > 0 ? -ranking.floor() / (2 * most) : 1;
         return scale * (inner_product ? 2 * (most + cost) : cost);
     };
     findings.distance = distance_at(results.limit(), longest);
-    findings.usual_distance = distance_at(
-            usual_limit(query, rule.aim->usual_k), rule.aim->has_radius ? query.longest : longest);
+    const float usual = usual_limit(query, rule.aim->usual_k);
+    findings.usual_distance = distance_at(usual, rule.aim->has_radius ? query.longest : longest);
+    // The usual results are about as long as their cost over their centroid's. If that is short of
+    // the greatest length, a fall in the score stands for a wider angle.
+    if (inner_product && !rule.aim->has_radius && usual < 0 && ranking[0].cost < 0 &&
+        ranking.floor() < 0 && lengths_.least > 0) {
+        const float length = usual / ranking[0].cost * -ranking.floor() / norm;
+        findings.steepness = std::max(longest / std::max(length, lengths_.least), 1.0f);
+    }
     return findings;
 }
 
@@ -224,12 +235,10 @@ void Scan::scan_round(size_t first) {
     first_.run(visits_.data(), visits_.size());
 }
 
-ScanStats Scan::run(const std::vector<Slot>& slots) {
-    for (size_t i = 0; i < n_; i++) {
-        second_.score(queries_[i], slots.data(), slots.size());
-        state_.stats.codes += slots.size();
-    }
-    return finish();
+void Scan::score_instead(size_t i, const std::vector<Slot>& slots) {
+    queries_[i].results->clear();
+    second_.score(queries_[i], slots.data(), slots.size());
+    state_.stats.codes += slots.size();
 }
 
 ScanStats Scan::finish() {

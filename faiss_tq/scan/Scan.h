@@ -31,17 +31,21 @@ class Scan {
             Results* results);
 
     /// Offers query i the entries of the lists in rankings[i].
-    ScanStats run(Ranking* rankings, const StopRule& rule);
-    /// Offers each query some distinct entries, with no first pass. Places are best in order.
-    ScanStats run(const std::vector<Slot>& slots);
+    void run(Ranking* rankings, const StopRule& rule);
+    /// Drops what query i has found, and offers it some distinct entries with no first pass. Places
+    /// are best in order.
+    void score_instead(size_t i, const std::vector<Slot>& slots);
+    /// Returns the work since `begin`. The ids of the results are then on their way from the disk.
+    ScanStats finish();
+
+    Query& query(size_t i) {
+        return queries_[i];
+    }
 
     // For trials.
 
     FirstPass& first_pass() {
         return first_;
-    }
-    Query& query(size_t i) {
-        return queries_[i];
     }
     /// The standard deviation of an entry's exact cost about the one that it has as a hit.
     float deviation(Query& query, const Hit& hit);
@@ -53,13 +57,12 @@ class Scan {
     uint32_t spend_codes(uint32_t list_no, const StopRule& rule, StopRule::Progress& progress);
     void fetch_queries_after(size_t at) const;
     void scan_round(size_t first);
-    ScanStats finish();
 
     ScanState state_;
     SecondPass second_{state_};
     FirstPass first_{state_, second_};
     size_t n_ = 0;
-    float longest_ = 0; ///< as the corpus tells it
+    Corpus::Lengths lengths_;
     std::vector<Query> queries_;
     std::vector<Visit> round_, visits_; ///< by query, and by list
     std::vector<uint32_t> order_, starts_;

@@ -12,6 +12,8 @@ namespace {
 
 constexpr float kBelowAll = -std::numeric_limits<float>::infinity();
 constexpr size_t kRowsAhead = 24; // on their way from memory at once
+// In scanned codes: finding a survivor's id, and asking the filter about it.
+constexpr double kAskingPrice = 20;
 
 } // namespace
 
@@ -79,6 +81,7 @@ size_t SecondPass::filter_wave(Query& query, size_t n, size_t lane) {
         __builtin_prefetch(rows->ids().address(wave_[i]));
     }
     const bool ranks_refused = query.ranks_refused && !query.progress.stopped;
+    query.patience -= kAskingPrice * double(n);
     size_t passed = 0;
     refused_.clear();
     for (size_t i = 0; i < n; i++) {

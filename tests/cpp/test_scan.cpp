@@ -194,9 +194,9 @@ struct Problem : Corpus {
         }
         const ScanContext context = {codec, kernel, settings};
         scan->begin(context, *this, n, &queries[first * padded_d], results.data());
-        const ScanStats counted = scan->run(rankings.data(), rule);
+        scan->run(rankings.data(), rule);
         if (stats) {
-            *stats = counted;
+            *stats = scan->finish();
         }
         return answers_of(results);
     }
@@ -210,8 +210,10 @@ struct Problem : Corpus {
         }
         const ScanContext context = {codec, kernel, settings};
         scan->begin(context, *this, n, &queries[first * padded_d], results.data());
-        const ScanStats stats = scan->run({slots.begin(), slots.end()});
-        REQUIRE(stats.rescored == n * slots.size());
+        for (size_t q = 0; q < n; q++) {
+            scan->score_instead(q, {slots.begin(), slots.end()});
+        }
+        REQUIRE(scan->finish().rescored == n * slots.size());
         return answers_of(results);
     }
 

@@ -10,7 +10,6 @@
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/partition/ListsCorpus.h>
 #include <faiss_tq/index/partition/selection.h>
-#include <faiss_tq/index/recall/ties.h>
 #include <faiss_tq/index/warning.h>
 
 namespace faiss_tq {
@@ -35,11 +34,6 @@ const faiss::SearchParametersIVF* ivf_parameters(const faiss::SearchParameters* 
     return ivf;
 }
 
-// About how far down among all vectors a search goes for k that pass a filter, if a share does.
-double overall_rank(size_t k, double share) {
-    return double(k) * (5 - 4 * share) / share;
-}
-
 // One call: for k results, or for all within a radius.
 struct ListSearch {
     const IndexIVFTQ& index;
@@ -59,8 +53,8 @@ struct ListSearch {
 
     // Settled for each wave, as writers may come between two.
     StopRule rule{0};
-    /// The entries to score in place of any list, under a narrow filter.
-    std::optional<std::vector<Slot>> chosen;
+    /// What a filter passes, under a recall target.
+    std::optional<Passing> passing;
     bool watches_filter = false;
     /// It waits until the lock is let go.
     std::optional<std::string> advice;
@@ -129,7 +123,7 @@ struct ListSearch {
                 target > 0 && !assigned ? partition.calibration.efforts(
                                                   partition, target, k, noticed ? &advice : nullptr)
                                         : std::nullopt;
-        chosen.reset();
+        passing.reset();
         // Codes that fall short in any case have had a warning of their own.
         watches_filter = efforts && params && params->sel && !ranges &&
                          k >= FilterLoss::kFewestResults && partition.filter_loss.is_watching() &&
@@ -154,16 +148,21 @@ struct ListSearch {
         }
         const double all = double(index.nlist) * (double(each) + kListPrice);
         double work = std::min<double>(effort.work, all);
-        if (params && params->sel && !ranges && rule.max_codes == 0 && rule.max_lists == 0) {
-            chosen = few_passing(partition, *params->sel, [&](double share) {
+        if (params && params->sel && !ranges && rule.max_codes == 0 && rule.max_lists == 0 &&
+            Passing::can_be_found_in(partition)) {
+            passing.emplace(partition, *params->sel, [&](double share) {
                 // Under a narrow filter many codes survive the first pass.
                 constexpr double kLooseLimit = 3;
-                return kLooseLimit *
-                       std::min<double>(efforts->at(overall_rank(k, share)).work, all);
+                return kLooseLimit * std::min<double>(efforts->at(double(k) / share).work, all);
             });
-            work = chosen ? double(chosen->size()) * kSurvivorPrice : std::min(8 * work, all);
+            rule.patience = passing->work();
+            work = passing->are_few() ? passing->work() : std::min(8 * work, all);
         }
         return {k, size_t(work) / each + 1, size_t(work), index.nlist, has_postings};
+    }
+
+    bool visits_lists() const {
+        return !passing || !passing->are_few();
     }
 
     std::vector<Hit> labelled_by_place(std::vector<Hit> hits) const {
@@ -212,21 +211,24 @@ struct ListSearch {
         const double start = milliseconds();
         const std::shared_ptr<const Centroids> current = rank(batch, x, keys);
         ListsCorpus corpus(partition, *current, params);
-        if (keys == nullptr && !chosen) {
+        if (keys == nullptr && visits_lists()) {
             corpus.announce(n, batch.rankings.data(), rule.depth().first);
         }
         const double routed = milliseconds();
         batch.scan.begin(context, corpus, n, batch.rotated.data(), batch.results.data());
-        const ScanStats work =
-                chosen ? batch.scan.run(*chosen) : batch.scan.run(batch.rankings.data(), rule);
-        for (size_t i = 0; chosen && i < n; i++) {
-            if (!batch.accepted[i]) {
-                batch.results[i].reset(k);
+        if (visits_lists()) {
+            batch.scan.run(batch.rankings.data(), rule);
+        }
+        for (size_t i = 0; passing && i < n; i++) {
+            if (batch.accepted[i] && (!visits_lists() || batch.scan.query(i).has_given_up())) {
+                batch.scan.score_instead(i, passing->slots());
             }
         }
+        const ScanStats work = batch.scan.finish();
         for (size_t i = 0; watches_filter && i < n; i++) {
             if (batch.results[i].has_limit()) {
-                partition.filter_loss.note(loss_of(batch, *current, i, x + i * size_t(index.d)));
+                const float* query = x + i * size_t(index.d);
+                partition.filter_loss.note(FilterLoss::of(partition, *current, batch.scan, i, query, target));
             }
         }
         const double elapsed = milliseconds() - start;
@@ -237,27 +239,14 @@ struct ListSearch {
         return current;
     }
 
-    // Ties take time to find, so they are looked for only where they would count.
-    double loss_of(QueryBatch& batch, const Centroids& current, size_t i, const float* x) const {
-        const std::vector<Hit>& hits = batch.results[i].sorted();
-        const float deviation = batch.scan.deviation(batch.scan.query(i), hits.back());
-        std::vector<Neighbour> results(hits.size());
-        std::transform(hits.begin(), hits.end(), results.begin(), [&](const Hit& hit) {
-            return Neighbour{hit.cost, deviation, {}};
-        });
-        if (FilterLoss::of(results) > 1 - target) {
-            settle_ties(partition, current, x, hits, results);
-        }
-        return FilterLoss::of(results);
-    }
-
     std::shared_ptr<const Centroids> rank(
             QueryBatch& batch, const float* x, const idx_t* keys) const {
         const size_t n = batch.results.size();
         Ranking* rankings = batch.rankings.data();
         std::shared_ptr<const Centroids> current;
-        if (chosen) {
-            const idx_t first = chosen->empty() ? -1 : idx_t(partition.home_of(chosen->front()));
+        if (!visits_lists()) {
+            const std::vector<Slot>& slots = passing->slots();
+            const idx_t first = slots.empty() ? -1 : idx_t(partition.home_of(slots.front()));
             return partition.centroids_of(1, &first);
         }
         if (keys != nullptr) {

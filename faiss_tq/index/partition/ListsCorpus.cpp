@@ -83,19 +83,20 @@ Anchor ListsCorpus::anchor(size_t list_no) const {
     return partition_.anchor(centroids_, list_no);
 }
 
-// For most lists it is the second of a few, so that one outlier does not count.
-float ListsCorpus::longest(bool of_all) const {
+// For most lists the top is the second of a few, so that one outlier does not count.
+Corpus::Lengths ListsCorpus::lengths(bool of_all) const {
     constexpr size_t kLists = 16;
     const size_t nlist = partition_.index.nlist;
-    float first = 0, second = 0;
+    float first = 0, second = 0, least = 0;
     for (size_t i = 0, n = of_all ? nlist : std::min(kLists, nlist); (rows || own_) && i < n; i++) {
         const size_t list_no = i * nlist / n;
         const float length =
                 rows ? rows->lists()[list_no].summary.longest : (*own_)[list_no].summary().longest;
         second = std::max(second, std::min(first, length));
         first = std::max(first, length);
+        least = least == 0 || (0 < length && length < least) ? length : least;
     }
-    return of_all ? first : second;
+    return {least, of_all ? first : second};
 }
 
 bool ListsCorpus::admits(int64_t id) const {

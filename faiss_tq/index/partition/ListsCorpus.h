@@ -24,7 +24,7 @@ class ListsCorpus final : public Corpus {
     const CodeList* peek(size_t list_no) const override;
     Anchor anchor(size_t list_no) const override;
     bool admits(int64_t id) const override;
-    float longest(bool of_all) const override;
+    Lengths lengths(bool of_all) const override;
 
  private:
     const Partition& partition_;

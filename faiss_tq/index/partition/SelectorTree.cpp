@@ -15,12 +15,6 @@ namespace {
 
 constexpr size_t kEndless = SIZE_MAX / 4;
 
-void set_bit(SelectorTree::Bitmap& bits, uint64_t i) {
-    if (i / 64 < bits.size()) {
-        bits[i / 64] |= uint64_t(1) << i % 64;
-    }
-}
-
 // A hash set is one chain through scattered nodes, so each step waits for memory. Cut at the heads
 // of a few buckets, its pieces are walked side by side.
 template <class Set, class Take>

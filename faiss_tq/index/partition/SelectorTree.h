@@ -60,6 +60,13 @@ class SelectorTree {
     std::vector<SelectorTree> parts_;
 };
 
+/// A bit past the end is ignored.
+inline void set_bit(SelectorTree::Bitmap& bits, uint64_t i) {
+    if (i / 64 < bits.size()) {
+        bits[i / 64] |= uint64_t(1) << i % 64;
+    }
+}
+
 /// Calls take(i) for each bit that is set, in order.
 template <class Take>
 void for_each_bit(const SelectorTree::Bitmap& bits, const Take& take) {

@@ -4,7 +4,6 @@
 #include <numeric>
 
 #include <faiss_tq/index/parallel.h>
-#include <faiss_tq/index/partition/SelectorTree.h>
 
 namespace faiss_tq {
 
@@ -14,7 +13,7 @@ namespace {
 
 // In scanned codes: asking a selector about an id, finding an id's entries, and scoring an entry
 // that is a row or lies in a list.
-constexpr double kAskingPrice = 3, kLookupPrice = 8, kRowPrice = 40, kCodePrice = 100;
+constexpr double kAskingPrice = 7, kLookupPrice = 20, kRowPrice = 100, kCodePrice = 250;
 
 // Parts are joined quicker on bitmaps than by asking, from one listed id in so many.
 constexpr double kIdsPerListed = 512;
@@ -61,28 +60,30 @@ std::vector<Slot> find_each(const Partition& partition, const std::vector<idx_t>
 }
 
 // Where ids lie close together, a bitmap of them takes a word for 64, and no lookup.
+std::optional<std::vector<idx_t>> close_members(const IdMap& ids, const SelectorTree& tree) {
+    const int64_t first = ids.lowest() & ~int64_t(63);
+    const uint64_t span = uint64_t(ids.highest()) - uint64_t(first);
+    if (span >= 4 * ids.end() + 1024) {
+        return std::nullopt;
+    }
+    std::vector<idx_t> members;
+    for_each_bit(tree.of_ids(first, span / 64 + 1), [&](size_t i) {
+        members.push_back(first + idx_t(i));
+    });
+    return members;
+}
+
 std::vector<Slot> by_bitmaps(const Partition& partition, const SelectorTree& tree) {
     const IdMap& ids = partition.id_map();
+    if (const auto members = close_members(ids, tree)) {
+        return find_each(partition, *members);
+    }
     std::vector<Slot> slots;
-    const int64_t first = ids.lowest() & ~int64_t(63);
-    if (const uint64_t span = uint64_t(ids.highest()) - uint64_t(first);
-        span < 4 * ids.end() + 1024) {
-        std::vector<idx_t> passing;
-        for_each_bit(tree.of_ids(first, span / 64 + 1), [&](size_t i) {
-            passing.push_back(first + idx_t(i));
-        });
-        slots.reserve(passing.size());
-        ids.find_all(passing, slots);
-    } else {
-        for_each_bit(tree.of_slots(ids), [&](size_t slot) {
-            if (ids.has(slot)) {
-                slots.push_back(slot);
-            }
-        });
-    }
-    for (size_t i = 0; !partition.rows() && i < slots.size(); i++) {
-        slots[i] = partition.mapped_entry(slots[i]);
-    }
+    for_each_bit(tree.of_slots(ids), [&](size_t slot) {
+        if (ids.has(slot)) {
+            slots.push_back(partition.rows() ? slot : partition.mapped_entry(slot));
+        }
+    });
     return slots;
 }
 
@@ -94,7 +95,7 @@ void sort_if_many(std::vector<Slot>& distinct, size_t end) {
     }
     SelectorTree::Bitmap bits(end / 64 + 1);
     for (const Slot slot : distinct) {
-        bits[slot / 64] |= uint64_t(1) << slot % 64;
+        set_bit(bits, slot);
     }
     distinct.clear();
     for_each_bit(bits, [&](size_t slot) { distinct.push_back(slot); });
@@ -152,51 +153,61 @@ std::vector<Slot> selected_slots(const Partition& partition, const faiss::IDSele
     return ask_about_all(partition, [&](idx_t id) { return sel.is_member(id); });
 }
 
-std::optional<std::vector<Slot>> few_passing(
+bool Passing::can_be_found_in(const Partition& partition) {
+    return partition.has_own_lists() && partition.index.ntotal > 0 &&
+           !(partition.rows() && partition.stored() == 0);
+}
+
+// Each step tells their count better than the last, and is taken only while they may be few.
+Passing::Passing(
         const Partition& partition,
         const faiss::IDSelector& sel,
-        const std::function<double(double share)>& probing) {
-    if (!partition.has_own_lists() || partition.index.ntotal == 0 ||
-        (partition.rows() && partition.stored() == 0)) {
-        return std::nullopt;
-    }
-    const SelectorTree tree(sel);
+        const std::function<double(double share)>& probing)
+    : partition_(partition), sel_(sel), tree_(sel) {
     const auto total = double(partition.index.ntotal);
     const double scoring = partition.rows() ? kRowPrice : kCodePrice;
-    const bool must = tree.is_slow_to_ask() && tree.is_known();
-    auto affordable = [&](double count, double finding) {
-        return must || finding + count * scoring <= probing(std::clamp(count, 0.5, total) / total);
+    const bool known = tree_.is_known(), must = known && tree_.is_slow_to_ask();
+    auto may_be_few = [&](double count, double finding, double doubt = 1) {
+        work_ = finding + count * scoring;
+        const double least = count / doubt;
+        return must || finding + least * scoring <= probing(std::clamp(least, 0.5, total) / total);
     };
     // The probing under a filter that so few pass would visit nearly all.
     double surely_few = std::sqrt(probing(1) * total / scoring);
-    if (partition.rows() && tree.is_known() && tree.has_parts()) {
+    if (partition.rows() && known && tree_.has_parts()) {
         surely_few = std::min(surely_few, total / kIdsPerListed);
     }
-    std::vector<Slot> slots;
-    if (const auto ids = tree.few_members(
-                must && tree.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few))) {
-        slots = find_each(partition, *ids);
-    } else {
-        const bool known = tree.is_known();
+    ids_ = tree_.few_members(
+            must && tree_.listed_ids() < total / 16 ? SIZE_MAX : size_t(surely_few));
+    if (!ids_) {
         const double count = must ? 0 : total * share_passing(partition, sel, known ? 32 : 128);
         const double finding =
-                known ? kLookupPrice * (count + double(tree.listed_ids())) : kAskingPrice * total;
+                known ? kLookupPrice * (count + double(tree_.listed_ids())) : kAskingPrice * total;
         // The sample cannot tell a small share from a tiny one, and the bitmaps can.
-        if (!affordable(known ? count / 2 : count, finding)) {
-            return std::nullopt;
+        if (!may_be_few(count, finding, known ? 2 : 1)) {
+            return;
         }
-        slots = known ? by_bitmaps(partition, tree)
-                      : ask_about_all(partition, [&](idx_t id) { return sel.is_member(id); });
+        ids_ = known ? close_members(partition.id_map(), tree_) : std::nullopt;
     }
-    if (!affordable(double(slots.size()), 0)) {
-        return std::nullopt;
+    are_few_ = (!ids_ || may_be_few(double(ids_->size()), kLookupPrice * double(ids_->size()))) &&
+               may_be_few(double(slots().size()), 0);
+}
+
+const std::vector<Slot>& Passing::slots() const {
+    const std::lock_guard<std::mutex> guard(finding_);
+    if (!slots_) {
+        auto is_member = [&](idx_t id) { return sel_.is_member(id); };
+        std::vector<Slot> found = ids_               ? find_each(partition_, *ids_)
+                                  : tree_.is_known() ? by_bitmaps(partition_, tree_)
+                                                     : ask_about_all(partition_, is_member);
+        if (const RowStore* rows = partition_.rows()) {
+            sort_if_many(found, rows->ids().end());
+        } else {
+            std::sort(found.begin(), found.end());
+        }
+        slots_ = std::move(found);
     }
-    if (partition.rows() == nullptr) {
-        std::sort(slots.begin(), slots.end());
-    } else {
-        sort_if_many(slots, partition.rows()->ids().end());
-    }
-    return slots;
+    return *slots_;
 }
 
 } // namespace faiss_tq

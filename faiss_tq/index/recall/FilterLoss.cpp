@@ -3,11 +3,15 @@
 #include <algorithm>
 #include <sstream>
 
+#include <faiss_tq/index/recall/ties.h>
+
 namespace faiss_tq {
+
+namespace {
 
 // Where costs have some density, an error of one deviation carries 0.4 times their product over the
 // boundary. Ties are no loss.
-double FilterLoss::of(const std::vector<Neighbour>& results) {
+double loss_among(const std::vector<Neighbour>& results) {
     auto tie = [](const Neighbour& a, const Neighbour& b) { return a.cost >= b.cost; };
     if (std::adjacent_find(results.begin(), results.end(), tie) != results.end()) {
         return 0;
@@ -15,6 +19,29 @@ double FilterLoss::of(const std::vector<Neighbour>& results) {
     const auto k = double(results.size());
     const double density = (k - 2) / (double(results.back().cost) - results.front().cost);
     return std::min(0.4 * results.back().deviation * density / k, 1.0);
+}
+
+} // namespace
+
+double FilterLoss::of(
+        const Partition& partition,
+        const Centroids& current,
+        Scan& scan,
+        size_t i,
+        const float* x,
+        double target) {
+    const std::vector<Hit>& hits = scan.query(i).results->sorted();
+    const float deviation = scan.deviation(scan.query(i), hits.back());
+    std::vector<Neighbour> results(hits.size());
+    std::transform(hits.begin(), hits.end(), results.begin(), [&](const Hit& hit) {
+        return Neighbour{hit.cost, deviation, {}};
+    });
+    // Ties take time to find, so they are looked for only where they would count.
+    if (const double loss = loss_among(results); loss <= 1 - target) {
+        return loss;
+    }
+    settle_ties(partition, current, x, hits, results);
+    return loss_among(results);
 }
 
 void FilterLoss::note(double loss) {

@@ -3,12 +3,14 @@
 #include <atomic>
 #include <optional>
 #include <string>
-#include <vector>
 
 #include <faiss_tq/index/ForkSafeMutex.h>
-#include <faiss_tq/route/RecallCurve.h>
+#include <faiss_tq/index/partition/Centroids.h>
+#include <faiss_tq/scan/Scan.h>
 
 namespace faiss_tq {
+
+class Partition;
 
 /** Watches what the codes lose under filters, which trials never see. Thread-safe.
  *
@@ -20,8 +22,14 @@ class FilterLoss {
     /// With fewer results, their spacing says too little.
     static constexpr size_t kFewestResults = 5;
 
-    /// About the share of some results, cheapest first, that belongs behind the last of them.
-    static double of(const std::vector<Neighbour>& results);
+    /// About the share of query i's results that belongs behind the last of them. `x` is the query.
+    static double of(
+            const Partition& partition,
+            const Centroids& current,
+            Scan& scan,
+            size_t i,
+            const float* x,
+            double target);
 
     bool is_watching() const {
         return !told_;

@@ -19,7 +19,7 @@ from faiss_tq._collection.columns import Digests
 from faiss_tq._collection.filters import Filter, Where
 from faiss_tq._collection.follower import Snapshot
 from faiss_tq._collection.opening import DEFAULT_FACTORY, OpenFolder
-from faiss_tq._collection.search import Hit, Search
+from faiss_tq._collection.search import Hit, Search, hits_if_unchanged
 from faiss_tq._collection.writer import Writer
 from faiss_tq._indexes import Health, IndexIVFTQ
 
@@ -165,10 +165,8 @@ class Collection:
         filter = _filter_of(where)
         if group_by is not None:
             found = self._search_groups(queries, k, filter, group_by, recall)
-        elif filter is None:  # The usual call skips a generator, which costs some microseconds.
-            with Snapshot(self._open.follower) as snapshot:
-                self._open.keep_up(snapshot)
-                found = Search(snapshot, self._settings, recall).hits(queries, k, None)
+        elif filter is None and len(queries) == 1 and (hits := self._quickly(queries, k, recall)):
+            found = [hits]
         else:
             with self._snapshot(filter) as (snapshot, passing):
                 found = Search(snapshot, self._settings, recall).hits(queries, k, passing)
@@ -306,6 +304,11 @@ class Collection:
                     passing = bitmaps.passing(filter, snapshot)
             self._open.keep_up(snapshot)
             yield snapshot, passing
+
+    def _quickly(self, query: Vectors, k: int, recall: float | None) -> list[Hit] | None:
+        if writer := self._open.writer:
+            writer.searched = True
+        return hits_if_unchanged(self._open.follower, query, k, recall)
 
     def _search_groups(
         self, queries: Vectors, k: int, filter: Filter | None, field: str, recall: float | None

@@ -89,14 +89,16 @@ class Database(ForkAware):
             raise FileNotFoundError(errno.ENOENT, "there is no collection at", str(folder))
         if not self.path.exists():
             raise damaged(folder, f"it has a checkpoint, but {folders.DATABASE} is missing")
-        self._identity = self.path.stat()
+        self._name, self._identity = os.fsencode(self.path), self.path.stat()
         self.watch_forks()
 
     def check_in_place(self) -> None:
         """Raises if the folder's files are no longer those that were opened."""
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.stat(self.path), self._identity):
+        try:
+            if os.path.samestat(os.stat(self._name), self._identity):
                 return
+        except FileNotFoundError:
+            pass
         raise RuntimeError(
             f"the collection {self.folder} was removed or replaced while it was open; open it again"
         )
@@ -113,8 +115,8 @@ class Database(ForkAware):
                 )
             return Settings.load(connection)
 
-    def begin_read(self) -> Connection:
-        """Return a connection whose statements all see one commit, until `end_read`."""
+    def borrow(self) -> Connection:
+        """Return a connection to read with, until `end_read`."""
         self._check_usable()
         self.check_in_place()
         with self._pool_lock:
@@ -122,10 +124,14 @@ class Database(ForkAware):
             if self._idle and type(self._idle[-1]) is _Immutable and self._wal.exists():
                 self._close_idle()  # A writer has come.
             if self._idle:
-                connection = self._idle.pop()
-            else:
-                connection = self._connect_reader()
-                self._readers += 1
+                return self._idle.pop()
+            connection = self._connect_reader()
+            self._readers += 1
+            return connection
+
+    def begin_read(self) -> Connection:
+        """The same, and all of its statements see one commit."""
+        connection = self.borrow()
         try:
             connection.execute("BEGIN")
         except BaseException as error:

@@ -51,6 +51,15 @@ def with_ids(connection: Connection, ids: Sequence[int]) -> list[Row]:
     return _where_in(connection, "SELECT * FROM entries WHERE id", ids)
 
 
+def with_ids_at(connection: Connection, ids: list[int], change: int, checkpoint: int) -> list[Row]:
+    """The same in one statement, which gives no rows unless the last commit is the one named."""
+    query = (
+        f"SELECT * FROM entries WHERE id IN (?{',?' * (len(ids) - 1)}) "
+        "AND (SELECT change = ? AND checkpoint = ? FROM state)"
+    )
+    return connection.execute(query, (*ids, change, checkpoint)).fetchall()
+
+
 def with_keys(connection: Connection, keys: Sequence[Key]) -> list[Row]:
     return _where_in(connection, "SELECT * FROM entries WHERE key", keys)
 

@@ -54,6 +54,7 @@ class Snapshot:
                 follower.pins[self] = follower.latest
                 self.state = self.committed_state = state = log.read_state(self.committed)
                 follower.pins[self] = state.change
+                follower.is_quiet = state.change == follower.latest
                 if state.change > follower.latest:
                     follower.latest = state.change
                 if replica := follower.replica_for(self.committed, state.checkpoint):
@@ -85,6 +86,8 @@ class Follower(ForkAware):
         self.pins: dict[Snapshot, int] = {}
         self.latest = 0
         """A change that is known to be committed, and mostly the last."""
+        self.is_quiet = False
+        """Whether the latest snapshot found no commit that was not known."""
         self.seconds_a_change = 1e-4
         self.changing = threading.Lock()
         """Whoever changes the replica holds this, and so does whoever needs it to stay as it is."""

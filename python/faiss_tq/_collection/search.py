@@ -11,14 +11,16 @@ from faiss_tq._collection import entries, log
 from faiss_tq._collection.arguments import Ids, Key, Metadata, Vectors
 from faiss_tq._collection.bitmaps import Bitmap, Bitmaps, pack, unpack
 from faiss_tq._collection.columns import Mask, digest
-from faiss_tq._collection.errors import Inconsistency
+from faiss_tq._collection.errors import Inconsistency, explain
 from faiss_tq._collection.filters import All, Among, Filter, Not
-from faiss_tq._collection.follower import Snapshot
+from faiss_tq._collection.follower import Follower, Snapshot
 from faiss_tq._collection.settings import Settings
 from faiss_tq._settings import SearchParametersIVFTQ
 
 # How many hits a search by group looks at for each group that it wants, in its first and last try.
 _HITS_A_GROUP = 4, 32
+# Beside fetching more hits than this, a snapshot costs nothing to speak of.
+_FEW_HITS = 100
 
 
 class Hit(NamedTuple):
@@ -33,6 +35,46 @@ class Hit(NamedTuple):
 @lru_cache(maxsize=16)
 def _aiming_at(recall: float | None) -> SearchParametersIVFTQ | None:
     return None if recall is None else SearchParametersIVFTQ(recall_target=recall)
+
+
+def hits_if_unchanged(
+    follower: Follower, query: Vectors, k: int, recall: float | None
+) -> list[Hit] | None:
+    """The hits of one query with no filter, or None if it needs a snapshot after all.
+
+    It searches first, and then asks in one statement for the entries and whether any commit has
+    come. If none has, then nothing has changed the index either.
+    """
+    replica, database = follower.replica, follower.database
+    if replica is None or k > _FEW_HITS or not follower.is_quiet or database.own_write():
+        return None
+    if (change := replica.change) != follower.latest:
+        return None
+    scores, found = replica.index.search(query, k, params=_aiming_at(recall))
+    if not (ids := _found(found[0].tolist())):
+        return None
+    connection = database.borrow()
+    try:
+        rows = entries.with_ids_at(connection, ids, change, replica.checkpoint.number)
+        return _as_hits(scores[0].tolist(), ids, rows) if len(rows) == len(ids) else None
+    except Exception as error:
+        explain(error, database.path)
+        raise
+    finally:
+        database.end_read(connection, None)
+
+
+def _found(ids: list[int]) -> list[int]:
+    return ids[: ids.index(-1)] if ids[-1] < 0 else ids
+
+
+def _as_hits(scores: list[float], ids: list[int], rows: list[entries.Row]) -> list[Hit]:
+    hits: list[Hit] = [None] * len(ids)  # type: ignore[list-item]
+    rank_of = {id: rank for rank, id in enumerate(ids)}
+    for row, metadata in zip(rows, entries.parsed(rows), strict=True):
+        rank = rank_of[row[0]]
+        hits[rank] = tuple.__new__(Hit, (row[1], scores[rank], metadata))
+    return hits
 
 
 class Search:
@@ -132,19 +174,13 @@ class Search:
         return np.take_along_axis(scores, order, 1), np.take_along_axis(ids, order, 1)
 
     def _hits(self, scores: list[float], ids: list[int]) -> list[Hit]:
-        if ids[-1] < 0:
-            ids = ids[: ids.index(-1)]
+        ids = _found(ids)
         rows = entries.with_ids(self._snapshot.connection, ids)
         if len(rows) != len(ids):
             raise Inconsistency(
                 "it lacks an entry that the index has, or the checkpoint is damaged"
             )
-        score_of = dict(zip(ids, enumerate(scores), strict=False))
-        hits: list[Hit] = [None] * len(ids)  # type: ignore[list-item]
-        for row, metadata in zip(rows, entries.parsed(rows), strict=True):
-            rank, score = score_of[row[0]]
-            hits[rank] = Hit(row[1], score, metadata)
-        return hits
+        return _as_hits(scores, ids, rows)
 
 
 def _best_of_groups(hits: list[Hit], field: str) -> list[Hit]:
