@@ -7,6 +7,7 @@
 
 #include <faiss_tq/codec/Float4.h>
 #include <faiss_tq/codec/Levels.h>
+#include <faiss_tq/kernels/dispatch.h>
 #include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {
@@ -343,19 +344,19 @@ void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) con
 }
 
 void Codec::from_levels(const CodeScalars& scalars, const float* anchor, float* rotated) const {
+    const Kernel& kernel = active_kernel();
+    const size_t padded_d = layout.padded_d;
     const float length = scalars.norm * std::sqrt(float(layout.d)) /
-                         (scalars.ratio() * dot(rotated, rotated, layout.padded_d));
+                         (scalars.ratio() * kernel.dot(rotated, rotated, padded_d));
     float weight = 1;
     if (inner_product) {
         // The scalars give the component along the anchor exactly, so the bits' is taken out.
-        const float anchor_norm = std::sqrt(dot(anchor, anchor, layout.padded_d));
-        weight = scalars.norm * from_half(scalars.along) / anchor_norm -
-                 length * anchor_weight(rotated, anchor);
+        const float square = kernel.dot(anchor, anchor, padded_d);
+        weight = scalars.norm * from_half(scalars.along) / std::sqrt(square) -
+                 length * (kernel.dot(rotated, anchor, padded_d) / square);
         weight = std::isfinite(weight) ? weight : 0;
     }
-    for (size_t i = 0; i < layout.padded_d; i++) {
-        rotated[i] = weight * anchor[i] + length * rotated[i];
-    }
+    kernel.combine(length, rotated, weight, anchor, padded_d);
 }
 
 void Codec::reconstruct(const uint8_t* code, const float* anchor, float* x) const {

@@ -106,6 +106,11 @@ struct Kernel {
     /// out = x - weight * y
     Extent (*subtract)(const float* x, float weight, const float* y, size_t padded_d, float* out);
 
+    /// out = step * bytes
+    void (*widen)(const int8_t* bytes, float step, size_t padded_d, float* out);
+    /// x = keep * x + weight * y
+    void (*combine)(float keep, float* x, float weight, const float* y, size_t padded_d);
+
     /// out = round(x * scale), each at most kQueryUnits in magnitude.
     /// Returns the largest sum of |out| over an aligned span of kSumSpan coordinates.
     uint32_t (*quantize)(const float* x, float scale, size_t padded_d, int16_t* out);

@@ -9,6 +9,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
@@ -694,6 +695,8 @@ const Kernel kAvx2Kernel = {
         avx2::dot,
         avx2::distance,
         avx2::subtract,
+        Elementwise::widen,
+        Elementwise::combine,
         avx2::quantize,
         avx2::tables,
         avx2::agreement,

@@ -15,6 +15,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
@@ -608,6 +609,8 @@ const Kernel kAvx512Kernel = {
         avx512::dot,
         avx512::distance,
         avx512::subtract,
+        Elementwise::widen,
+        Elementwise::combine,
         avx512::quantize,
         avx512::tables,
         avx512::agreement,

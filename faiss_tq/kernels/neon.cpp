@@ -9,6 +9,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
 namespace faiss_tq {
@@ -487,6 +488,8 @@ const Kernel kNeonKernel = {
         neon::dot,
         neon::distance,
         neon::subtract,
+        Elementwise::widen,
+        Elementwise::combine,
         neon::quantize,
         neon::tables,
         neon::agreement,

@@ -9,6 +9,7 @@
 #include <cstring>
 
 #include <faiss_tq/kernels/Kernel.h>
+#include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/half.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
@@ -260,6 +261,8 @@ const Kernel kScalarKernel = {
         scalar::dot,
         scalar::distance,
         scalar::subtract,
+        Elementwise::widen,
+        Elementwise::combine,
         scalar::quantize,
         scalar::tables,
         scalar::agreement,

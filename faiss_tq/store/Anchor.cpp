@@ -4,6 +4,7 @@
 #include <utility>
 
 #include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/kernels/dispatch.h>
 
 namespace faiss_tq {
 
@@ -19,9 +20,7 @@ constexpr size_t kOriginsTried = 256;
 
 const float* Anchor::offset(size_t padded_d, float* scratch) const {
     if (point == nullptr) {
-        std::transform(bytes, bytes + padded_d, scratch, [unit = step](int8_t byte) {
-            return unit * float(byte);
-        });
+        active_kernel().widen(bytes, step, padded_d, scratch);
     } else if (origin != nullptr) {
         std::transform(point, point + padded_d, origin, scratch, std::minus<float>());
     }
@@ -34,7 +33,7 @@ const float* Anchor::floats(size_t padded_d, float* scratch) const {
     }
     offset(padded_d, scratch);
     if (origin != nullptr) {
-        std::transform(scratch, scratch + padded_d, origin, scratch, std::plus<float>());
+        active_kernel().combine(1, scratch, 1, origin, padded_d);
     }
     return scratch;
 }

@@ -47,8 +47,15 @@ RowLevels fitted(const int16_t* exact) {
     return levels;
 }
 
+// The row's scalars follow its levels, so eight bytes are always there to read.
 void look_up(const float* table, const uint8_t* bytes, const CodeLayout& layout, float* out) {
-    std::transform(bytes, bytes + layout.d, out, [&](uint8_t byte) { return table[byte]; });
+    for (size_t i = 0, d = layout.d; i < d; i += 8) {
+        const uint8_t* b = bytes + i;
+        const Float4 low = {table[b[0]], table[b[1]], table[b[2]], table[b[3]]};
+        const Float4 high = {table[b[4]], table[b[5]], table[b[6]], table[b[7]]};
+        store4(out + i, low);
+        store4(out + i + 4, high);
+    }
     std::fill(out + layout.d, out + layout.padded_d, 0.0f);
 }
 

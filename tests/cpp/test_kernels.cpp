@@ -129,6 +129,22 @@ TEST_CASE("dot, distance and subtract match the scalar kernel") {
     }
 }
 
+TEST_CASE("widen and combine match the scalar kernel") {
+    Random random(21);
+    for (int trial = 0; trial < 50; trial++) {
+        const size_t n = round_up(draw_dimension(random, trial), 32);
+        const Fenced<int8_t> bytes(random.integers<int8_t>(n, -127, 127), trial);
+        const Fenced<float> y(random.bells(n), trial);
+        const float step = random.bell(), keep = random.bell(), weight = random.bell();
+        check_against_scalar(trial, [&](const Kernel& kernel) {
+            const Fenced<float> x(n, trial);
+            kernel.widen(bytes, step, n, x);
+            kernel.combine(keep, x, weight, y, n);
+            return Output() << x.all();
+        });
+    }
+}
+
 TEST_CASE("quantize matches the scalar kernel, at ties and at the limit too") {
     Random random(2);
     for (int trial = 0; trial < 150; trial++) {

@@ -1,10 +1,12 @@
 #include <faiss_tq/index/adaptive/Points.h>
 
 #include <algorithm>
+#include <cmath>
 #include <numeric>
 
 #include <faiss_tq/index/kmeans/Clusters.h>
 #include <faiss_tq/index/parallel.h>
+#include <faiss_tq/kernels/dispatch.h>
 #include <faiss_tq/route/Router.h>
 
 namespace faiss_tq {
@@ -79,19 +81,25 @@ std::vector<float> mean_of(const Points& points, const Group& group) {
     std::vector<float> mean(points.width, 0.0f);
     const float share = 1 / float(group.size());
     for (const uint32_t member : group) {
-        const float* point = points[member];
-        for (size_t i = 0; i < points.width; i++) {
-            mean[i] += point[i] * share;
-        }
+        active_kernel().combine(1, mean.data(), share, points[member], points.width);
     }
     return mean;
 }
 
 float spread_of(const Codec& codec, const Points& points, const Group& group, const float* anchor) {
     const size_t n = std::min<size_t>(group.size(), 64);
+    const Kernel& kernel = active_kernel();
+    const float square = kernel.dot(anchor, anchor, points.width);
+    alignas(kCacheLine) float residual[kMaxDimension];
     double sum = 0;
     for (size_t i = 0; i < n; i++) {
-        sum += codec.residual_size(points[group[i * group.size() / n]], anchor);
+        const float* point = points[group[i * group.size() / n]];
+        const float weight =
+                codec.inner_product ? kernel.dot(point, anchor, points.width) / square : 1;
+        sum += kernel.subtract(
+                             point, std::isfinite(weight) ? weight : 0, anchor, points.width,
+                             residual)
+                       .norm2;
     }
     return float(sum / double(n));
 }

@@ -44,30 +44,30 @@ std::vector<std::vector<Slot>> neighbours_of(
 
 struct Candidate {
     std::vector<Slot> slots;
-    Seed seed;
+    Group members;
     std::vector<float> centroid;
     double gain = 0; ///< what it takes off its members' costs
 
     // A few steps of k-means for this one centroid, against the homes that the vectors have.
     Candidate(const Partition& partition, const CentroidView& homes, std::vector<Slot> near)
-        : slots(std::move(near)), seed{read(*partition.rows(), slots), up_to(slots.size()), {}} {
-        const Points& points = seed.points;
+        : slots(std::move(near)), members(up_to(slots.size())) {
+        const Points points = read(*partition.rows(), slots);
         std::vector<float> present(slots.size());
         for (size_t i = 0; i < slots.size(); i++) {
             present[i] = homes.cost(points[i], partition.home_of(slots[i]));
         }
-        for (int step = 0; step < 2 && seed.members.size() >= kFewestMembers; step++) {
-            centroid = mean_of(points, seed.members);
+        for (int step = 0; step < 2 && members.size() >= kFewestMembers; step++) {
+            centroid = mean_of(points, members);
             if (const float norm = homes.norm(centroid.data()); homes.inner_product && norm > 0) {
                 std::for_each(centroid.begin(), centroid.end(), [&](float& x) { x /= norm; });
             }
             const CentroidView own = {
                     homes.kernel, points.width, homes.inner_product, 1, centroid.data()};
-            seed.members.clear();
+            members.clear();
             gain = 0;
             for (uint32_t i = 0; i < points.size(); i++) {
                 if (const float saved = present[i] - own.cost(points[i], 0); saved > 0) {
-                    seed.members.push_back(i);
+                    members.push_back(i);
                     gain += saved;
                 }
             }
@@ -98,15 +98,18 @@ std::vector<Seed> find_seeds(
     std::vector<Seed> seeds;
     Points centroids(partition.codec);
     std::unordered_set<Slot> taken;
-    for (Candidate& candidate : candidates) {
-        const Group& members = candidate.seed.members;
+    for (const Candidate& candidate : candidates) {
+        const Group& members = candidate.members;
         auto is_taken = [&](uint32_t member) { return taken.count(candidate.slots[member]) > 0; };
-        if (seeds.size() < most && members.size() >= kFewestMembers &&
-            !all_equal(candidate.seed.points, members) &&
-            std::none_of(members.begin(), members.end(), is_taken)) {
+        if (seeds.size() == most || members.size() < kFewestMembers ||
+            std::any_of(members.begin(), members.end(), is_taken)) {
+            continue;
+        }
+        // Reading these few again is quicker than keeping all tries' vectors.
+        if (Points points = read(*partition.rows(), candidate.slots); !all_equal(points, members)) {
             taken.insert(candidate.slots.begin(), candidate.slots.end());
             centroids.push_back(candidate.centroid.data());
-            seeds.push_back(std::move(candidate.seed));
+            seeds.push_back({std::move(points), members, {}});
         }
     }
     std::vector<std::vector<Slot>> around = neighbours_of(
