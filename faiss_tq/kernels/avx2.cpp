@@ -316,84 +316,93 @@ size_t bounds(
     return count;
 }
 
-// Turns the sums of the block that starts at `row` into bounds. `all` has added up pairs of bytes
-// as words, and `odd` the upper byte of each pair.
-__attribute__((always_inline)) inline void pick_postings(
-        Words all, Words odd, const uint8_t* words, size_t row, size_t rows, PostingScan& q) {
-    const auto evens = Dwords(all - (odd << 8)), odds = Dwords(odd);
-    const Dwords sums[4] = {evens & 65535, odds & 65535, evens >> 16, odds >> 16};
-    __m256 bounds[4], passed[4];
-    for (size_t j = 0; j < 4; j++) {
-        const auto word = Dwords(load256(words + 32 * j));
-        bounds[j] = (q.base + __m256(word) * q.per_offset) +
-                    __m256(word << (32 - kScaleBits) >> 1) *
-                            (_mm256_cvtepi32_ps(__m256i(sums[j])) * q.per_sum + q.constant);
-        passed[j] = _mm256_cmp_ps(bounds[j], _mm256_set1_ps(q.limit), _CMP_LE_OQ);
-    }
-    if (q.picked == nullptr) {
-        for (size_t j = 0; j < 4; j++) {
-            _mm256_storeu_ps(q.bounds + row + 8 * j, bounds[j]);
-        }
-        return;
-    }
-    uint32_t mask = 0;
-    for (size_t j = 0; j < 4; j++) {
-        mask |= uint32_t(_mm256_movemask_ps(passed[j])) << 8 * j;
-    }
-    mask = _bzhi_u32(mask, uint32_t(rows - row < kBlockRows ? rows - row : kBlockRows));
-    if (mask == 0) {
-        return;
-    }
-    size_t count = q.count;
-    float* const kept = q.bounds;
-    uint32_t* const picked = q.picked;
-    for (size_t j = 0; j < 4; j++, mask >>= 8) {
-        const __m256i lanes = _mm256_cvtepu8_epi32(_mm_loadu_si64(&kSetLanes.numbers[mask & 255]));
-        _mm256_storeu_ps(kept + count, _mm256_permutevar8x32_ps(bounds[j], lanes));
-        store256(picked + count, __m256i(Dwords(lanes) + uint32_t(row + 8 * j)));
-        count += size_t(__builtin_popcount(mask & 255));
-    }
-    q.count = count;
-}
+// A block's sums. `all` has added up pairs of bytes as words, and `odd` the upper byte of each.
+struct BlockSums {
+    Words all, odd;
+};
+using PageSums = BlockSums[kPageRows / kBlockRows];
 
 template <size_t Queries, size_t Blocks>
-__attribute__((always_inline)) inline void scan_tile(
-        const uint8_t* blocks,
-        size_t row,
-        size_t rows,
+__attribute__((always_inline)) inline void sum_tile(
+        const uint8_t* signs,
         size_t sign_bytes,
-        PostingScan* queries,
-        const uint8_t* const* ahead) {
-    const size_t stride = posting_block_bytes(sign_bytes), words = kBlockRows * sign_bytes;
-    const uint8_t* const signs = blocks + row / kBlockRows * stride;
-    const uint8_t* const next[2] = {ahead[row / kBlockRows], ahead[row / kBlockRows + Blocks - 1]};
-    const uint8_t* tables[Queries];
-    for (size_t q = 0; q < Queries; q++) {
-        tables[q] = queries[q].tables;
-    }
-    Words all[Queries][Blocks] = {}, odd[Queries][Blocks] = {};
-    for (size_t begin = 0; begin < sign_bytes; begin += kSpanBytes) {
+        const uint8_t* const* tables,
+        const uint8_t* const* ahead,
+        PageSums* out,
+        size_t block) {
+    const uint8_t* const next[2] = {ahead[block], ahead[block + Blocks - 1]};
+    BlockSums sums[Queries * Blocks] = {};
+    auto add = [&](size_t begin, size_t end) __attribute__((always_inline)) {
         Bytes spans[Queries][Blocks] = {};
-        add_span(signs, stride, begin, sign_bytes, tables, next, spans);
+        add_span(signs, posting_block_bytes(sign_bytes), begin, end, tables, next, spans);
 #pragma GCC unroll 8
         for (size_t i = 0; i < Queries * Blocks; i++) {
-            all[i / Blocks][i % Blocks] += Words(spans[i / Blocks][i % Blocks]);
-            odd[i / Blocks][i % Blocks] += Words(spans[i / Blocks][i % Blocks]) >> 8;
+            sums[i].all += Words(spans[i / Blocks][i % Blocks]);
+            sums[i].odd += Words(spans[i / Blocks][i % Blocks]) >> 8;
         }
+    };
+    const size_t whole = sign_bytes / kSpanBytes * kSpanBytes;
+    for (size_t begin = 0; begin < whole; begin += kSpanBytes) {
+        add(begin, begin + kSpanBytes);
     }
-#pragma GCC unroll 2
-    for (size_t k = 0; k < Blocks; k++) {
-        __builtin_prefetch(next[k] + words);
-        __builtin_prefetch(next[k] + words + 64);
-#pragma GCC unroll 4
-        for (size_t q = 0; q < Queries; q++) {
-            pick_postings(
-                    all[q][k], odd[q][k], signs + k * stride + words, row + k * kBlockRows, rows,
-                    queries[q]);
-        }
+    if (whole < sign_bytes) {
+        add(whole, sign_bytes);
+    }
+#pragma GCC unroll 8
+    for (size_t i = 0; i < Queries * Blocks; i++) {
+        out[i / Blocks][block + i % Blocks] = sums[i];
     }
 }
 
+// Turns a page's sums into bounds. It also fetches the words of the blocks ahead.
+template <bool Picks>
+void bound_postings(
+        const BlockSums* sums,
+        const uint8_t* blocks,
+        size_t rows,
+        size_t sign_bytes,
+        const uint8_t* const* ahead,
+        PostingScan& query) {
+    const PostingScan q = query;
+    const size_t words = kBlockRows * sign_bytes;
+    size_t count = 0;
+    for (size_t row = 0; row < rows;
+         row += kBlockRows, blocks += posting_block_bytes(sign_bytes), sums++, ahead++) {
+        __builtin_prefetch(*ahead + words);
+        __builtin_prefetch(*ahead + words + 64);
+        const auto evens = Dwords(sums->all - (sums->odd << 8)), odds = Dwords(sums->odd);
+        const Dwords parts[4] = {evens & 65535, odds & 65535, evens >> 16, odds >> 16};
+        __m256 bounds[4];
+        uint32_t mask = 0;
+        for (size_t j = 0; j < 4; j++) {
+            const auto word = Dwords(load256(blocks + words + 32 * j));
+            bounds[j] = (q.base + __m256(word) * q.per_offset) +
+                        __m256(word << (32 - kScaleBits) >> 1) *
+                                (_mm256_cvtepi32_ps(__m256i(parts[j])) * q.per_sum + q.constant);
+            if (Picks) {
+                const __m256 passed = _mm256_cmp_ps(bounds[j], _mm256_set1_ps(q.limit), _CMP_LE_OQ);
+                mask |= uint32_t(_mm256_movemask_ps(passed)) << 8 * j;
+            } else {
+                _mm256_storeu_ps(q.bounds + row + 8 * j, bounds[j]);
+            }
+        }
+        if (mask == 0) {
+            continue;
+        }
+        mask = _bzhi_u32(mask, uint32_t(rows - row < kBlockRows ? rows - row : kBlockRows));
+        Dwords first = Dwords{} + uint32_t(row);
+        for (size_t j = 0; j < 4; j++, mask >>= 8, first += 8) {
+            const __m256i lanes =
+                    _mm256_cvtepu8_epi32(_mm_loadu_si64(&kSetLanes.numbers[mask & 255]));
+            _mm256_storeu_ps(q.bounds + count, _mm256_permutevar8x32_ps(bounds[j], lanes));
+            store256(q.picked + count, __m256i(Dwords(lanes) + first));
+            count += size_t(__builtin_popcount(mask & 255));
+        }
+    }
+    query.count = count;
+}
+
+// All sums come first, as the registers cannot hold both steps' constants.
 template <size_t Queries>
 void scan_page(
         const uint8_t* blocks,
@@ -401,16 +410,24 @@ void scan_page(
         size_t sign_bytes,
         PostingScan* queries,
         const uint8_t* const* ahead) {
+    const size_t count = (rows + kBlockRows - 1) / kBlockRows;
+    const size_t stride = posting_block_bytes(sign_bytes);
+    const uint8_t* tables[Queries];
     for (size_t q = 0; q < Queries; q++) {
-        queries[q].count = 0;
+        tables[q] = queries[q].tables;
     }
     // Two blocks share each table, as long as the registers hold their sums.
-    size_t row = 0;
-    for (; Queries <= 2 && row + kBlockRows < rows; row += 2 * kBlockRows) {
-        scan_tile<Queries, 2>(blocks, row, rows, sign_bytes, queries, ahead);
+    PageSums sums[Queries];
+    size_t block = 0;
+    for (; Queries <= 2 && block + 1 < count; block += 2) {
+        sum_tile<Queries, 2>(blocks + block * stride, sign_bytes, tables, ahead, sums, block);
     }
-    for (; row < rows; row += kBlockRows) {
-        scan_tile<Queries, 1>(blocks, row, rows, sign_bytes, queries, ahead);
+    for (; block < count; block++) {
+        sum_tile<Queries, 1>(blocks + block * stride, sign_bytes, tables, ahead, sums, block);
+    }
+    for (size_t q = 0; q < Queries; q++) {
+        (queries[q].picked ? bound_postings<true> : bound_postings<false>)(
+                sums[q], blocks, rows, sign_bytes, ahead, queries[q]);
     }
 }
 
@@ -426,24 +443,36 @@ void scan_postings(
     kByQueries[n - 1](blocks, rows, sign_bytes, queries, ahead);
 }
 
-// Which groups of 8 have any is found first, as a branch on that could not be foreseen.
+// Which groups of 32 may have any is found first, as a branch on that could not be foreseen.
 size_t select(const float* values, size_t n, float above, float limit, uint32_t* picked) {
-    auto within = [&](size_t i) {
-        const __m256 v = _mm256_loadu_ps(values + i);
-        return _mm256_and_ps(
-                _mm256_cmp_ps(v, _mm256_set1_ps(above), _CMP_GT_OQ),
-                _mm256_cmp_ps(v, _mm256_set1_ps(limit), _CMP_LE_OQ));
+    auto is_low = [&](size_t i) {
+        return _mm256_cmp_ps(_mm256_set1_ps(limit), _mm256_loadu_ps(values + i), _CMP_GE_OQ);
     };
     size_t count = 0;
-    for (size_t first = 0; first < n; first += 512) {
-        const size_t groups = n - first < 512 ? (n - first + 7) / 8 : 64;
+    for (size_t first = 0; first < n; first += 64 * 32) {
+        const size_t groups = n - first < 64 * 32 ? (n - first + 31) / 32 : 64;
         uint64_t any = 0;
-        for (size_t group = groups; group-- > 0;) {
-            any = 2 * any + (_mm256_movemask_ps(within(first + 8 * group)) != 0);
+        for (size_t i = first + 32 * groups; i > first; i -= 32) {
+            const __m256 low = _mm256_or_ps(
+                    _mm256_or_ps(is_low(i - 32), is_low(i - 24)),
+                    _mm256_or_ps(is_low(i - 16), is_low(i - 8)));
+            any = 2 * any + (_mm256_movemask_ps(low) != 0);
         }
         for (; any != 0; any &= any - 1) {
-            const size_t i = first + 8 * size_t(__builtin_ctzll(any));
-            count += pick(within(i), n - i, uint32_t(i), picked + count);
+            const size_t i = first + 32 * size_t(__builtin_ctzll(any));
+            uint32_t mask = 0;
+            for (size_t j = 0; j < 32; j += 8) {
+                const __m256 high = _mm256_cmp_ps(
+                        _mm256_set1_ps(above), _mm256_loadu_ps(values + i + j), _CMP_LT_OQ);
+                mask |= uint32_t(_mm256_movemask_ps(_mm256_and_ps(high, is_low(i + j)))) << j;
+            }
+            mask = _bzhi_u32(mask, uint32_t(n - i < 32 ? n - i : 32));
+            Dwords start = Dwords{} + uint32_t(i);
+            for (size_t j = 0; j < 4; j++, mask >>= 8, start += 8) {
+                const __m128i lanes = _mm_loadu_si64(&kSetLanes.numbers[mask & 255]);
+                store256(picked + count, __m256i(Dwords(_mm256_cvtepu8_epi32(lanes)) + start));
+                count += size_t(__builtin_popcount(mask & 255));
+            }
         }
     }
     return count;
@@ -624,16 +653,31 @@ void row_dots(
     }
 }
 
+// Each half of a register adds up at most 8,192 products, which cannot overflow.
 void byte_dots(
         const int8_t* const* rows, size_t n, const int16_t* query, size_t padded_d, int64_t* out) {
-    for (size_t row = 0; row < n; row++) {
+    auto product = [&](size_t row, size_t i) {
+        return Dwords(_mm256_madd_epi16(
+                _mm256_cvtepi8_epi16(load128(rows[row] + i)), load256(query + i)));
+    };
+    size_t row = 0;
+    for (; row + 4 <= n; row += 4) {
+        Dwords sums[4] = {};
+        for (size_t i = 0; i < padded_d; i += 32) {
+            for (size_t j = 0; j < 8; j++) {
+                sums[j % 4] += product(row + j % 4, i + j / 4 * 16);
+            }
+        }
+        const __m256i halves = _mm256_hadd_epi32(
+                _mm256_hadd_epi32(__m256i(sums[0]), __m256i(sums[1])),
+                _mm256_hadd_epi32(__m256i(sums[2]), __m256i(sums[3])));
+        store256(out + row, widen(Dwords(halves)));
+    }
+    for (; row < n; row++) {
         Dwords sums[2] = {};
         for (size_t i = 0; i < padded_d; i += 32) {
-            for (size_t half = 0; half < 2; half++) {
-                sums[half] += Dwords(_mm256_madd_epi16(
-                        _mm256_cvtepi8_epi16(load128(rows[row] + i + 16 * half)),
-                        load256(query + i + 16 * half)));
-            }
+            sums[0] += product(row, i);
+            sums[1] += product(row, i + 16);
         }
         out[row] = sum_int64(widen(sums[0] + sums[1]));
     }

@@ -116,9 +116,9 @@ void FirstPass::plan_reads(const Visit* visits, size_t n) {
 // A later scan finds a short list in the cache, but not a long one.
 inline void FirstPass::name_blocks_ahead(
         const uint8_t* next_page, size_t rows, size_t block_bytes) {
-    for (size_t i = 0; i * kBlockRows < rows; i++) {
-        const uint8_t* block = reads_ahead_ ? ahead_.next_block() : nullptr;
-        blocks_ahead_[i] = block ? block : next_page + i * block_bytes;
+    const size_t blocks = (rows + kBlockRows - 1) / kBlockRows;
+    for (size_t i = reads_ahead_ ? ahead_.name(blocks, blocks_ahead_) : 0; i < blocks; i++) {
+        blocks_ahead_[i] = next_page + i * block_bytes;
     }
 }
 

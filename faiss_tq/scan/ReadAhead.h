@@ -2,7 +2,6 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <utility>
 #include <vector>
 
 #include <faiss_tq/kernels/Kernel.h>
@@ -34,24 +33,34 @@ class ReadAhead {
         block_bytes_ = block_bytes;
         wants_scalars = true;
         for (size_t lead = 0; lead < lead_bytes; lead += block_bytes_) {
-            const uint8_t* block = next_block();
-            prefetch(block, block ? block_bytes_ : 0);
+            if (const uint8_t* block; name(1, &block) == 1) {
+                prefetch(block, block_bytes_);
+            }
         }
     }
 
-    /// Null after the last.
-    const uint8_t* next_block() {
-        if (left_ == 0) {
-            if (next_ == stops.size()) {
-                return nullptr;
+    /// Writes the next n blocks, and returns how many there were.
+    size_t name(size_t n, const uint8_t** blocks) {
+        const size_t step = block_bytes_;
+        const uint8_t* block = block_;
+        size_t named = 0, left = left_;
+        for (; named < n; named++, left--, block += step) {
+            if (left == 0) {
+                if (next_ == stops.size()) {
+                    break;
+                }
+                const Stop& stop = stops[next_++];
+                if (wants_scalars && stop.scalars != nullptr) {
+                    prefetch(stop.scalars, stop.scalar_bytes);
+                }
+                block = stop.blocks;
+                left = (stop.rows + kBlockRows - 1) / kBlockRows;
             }
-            const Stop& stop = stops[next_++];
-            prefetch(stop.scalars, wants_scalars ? stop.scalar_bytes : 0);
-            block_ = stop.blocks;
-            left_ = (stop.rows + kBlockRows - 1) / kBlockRows;
+            blocks[named] = block;
         }
-        left_--;
-        return std::exchange(block_, block_ + block_bytes_);
+        block_ = block;
+        left_ = left;
+        return named;
     }
 
  private:
