@@ -426,8 +426,9 @@ void scan_page(
         sum_tile<Queries, 1>(blocks + block * stride, sign_bytes, tables, ahead, sums, block);
     }
     for (size_t q = 0; q < Queries; q++) {
-        (queries[q].picked ? bound_postings<true> : bound_postings<false>)(
-                sums[q], blocks, rows, sign_bytes, ahead, queries[q]);
+        (queries[q].picked ? bound_postings<true> : bound_postings<false>)(sums[q], blocks, rows,
+                                                                           sign_bytes, ahead,
+                                                                           queries[q]);
     }
 }
 

@@ -76,6 +76,27 @@ def test_kills_lose_no_acknowledged_batch_and_readers_see_none_torn(folder):
     assert checkpoint >= "000005.index"
 
 
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_a_commit_after_a_quiet_time_shows_in_the_next_search(writer, reader, checkpoint):
+    x = vectors(50)
+    writer.upsert(range(49), x[:49], [{"n": 0}] * 49)
+    writes = [
+        (lambda: writer.upsert(["new"], x[49:], [{"n": 1}]), ("new", {"n": 1})),
+        (lambda: writer.upsert(["new"], x[49:], [{"n": 2}]), ("new", {"n": 2})),
+        (lambda: writer.upsert(["new", 7], [x[0], x[49]]), (7, {})),
+    ]
+    for write, best in writes:
+        for collection in [writer, reader] * 3:
+            collection.search(x[49], 3)
+        write()
+        if checkpoint:
+            writer.checkpoint()
+        for collection in [writer, reader] * 3:
+            hits = collection.search(x[49], 3)
+            assert (hits[0].key, hits[0].metadata) == best
+            assert keys_of(hits) == keys_of(collection.search(x[48:], 3)[1])
+
+
 @pytest.fixture
 def frequent_switches():
     interval = sys.getswitchinterval()

@@ -50,8 +50,9 @@ def shortfalls(seed):
     return f"{corpus.story}, target {target}, calls of {call}", short, told
 
 
-@pytest.mark.parametrize("first", [0, 8])
-def test_each_kind_of_query_gets_the_target_or_a_warning(first):
-    outcomes = [shortfalls(seed) for seed in range(first, first + 8)]
+# The last two have topics of uneven lengths under inner product.
+@pytest.mark.parametrize("seeds", [range(8), [*range(8, 16), 55, 96]])
+def test_each_kind_of_query_gets_the_target_or_a_warning(seeds):
+    outcomes = [shortfalls(seed) for seed in seeds]
     assert [(story, short) for story, short, told in outcomes if short and not told] == []
     assert sum(told for _, _, told in outcomes) <= 2

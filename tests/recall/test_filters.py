@@ -93,6 +93,19 @@ def test_few_are_scored_directly_and_many_are_probed_for(case):
     assert scanned(index, queries, params=under(bitmap(at_random(0.5)))) < len(queries) * N / 4
 
 
+def test_a_query_far_from_all_that_pass_gives_up_probing_and_scores_them():
+    x, queries = draw("groups", N)
+    index = build("IVFauto,TQ8", x)
+    along = x @ x[0]
+    ids = np.flatnonzero(along > np.quantile(along, 0.95))
+    params = under(bitmap(ids))
+    near, far = np.split(queries[np.argsort(-queries @ x[0])[np.r_[:4, -4:0]]], 2)
+    without_end = faiss.SearchParametersIVF(sel=params.sel, max_lists_num=N)
+    assert scanned(index, near, params=params) == scanned(index, near, params=without_end)
+    assert scanned(index, far, params=params) < scanned(index, far, params=without_end)
+    check((index, x, queries[:200]), ids, params.sel)
+
+
 def test_a_query_that_is_not_finite_gets_an_empty_row(case):
     index, _, queries = case
     broken = queries[:3].copy()

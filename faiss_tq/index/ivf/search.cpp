@@ -228,7 +228,8 @@ struct ListSearch {
         for (size_t i = 0; watches_filter && i < n; i++) {
             if (batch.results[i].has_limit()) {
                 const float* query = x + i * size_t(index.d);
-                partition.filter_loss.note(FilterLoss::of(partition, *current, batch.scan, i, query, target));
+                partition.filter_loss.note(
+                        FilterLoss::of(partition, *current, batch.scan, i, query, target));
             }
         }
         const double elapsed = milliseconds() - start;

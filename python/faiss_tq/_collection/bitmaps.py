@@ -21,6 +21,8 @@ Bitmap = NDArray[np.uint8]
 
 _KEPT_FILTERS, _KEPT_COLUMNS = 8, 64
 _AT_ONCE = 4096
+# Testing one candidate takes about as long as testing so many bytes of a whole column.
+_BYTES_A_CANDIDATE = 256
 
 
 def pack(mask: Mask) -> Bitmap:
@@ -37,8 +39,9 @@ def _with_bits(bitmap: Bitmap, ids: Ids) -> Bitmap:
 
 
 def _bitmap_of(filter: Filter, table: Table) -> Bitmap:
-    ids = filter.candidates(table)
-    if ids is None or (few := table.at(ids, filter.needs())) is None:
+    ids, needs = filter.candidates(table), filter.needs()
+    whole = sum(table.columns[need].cells.nbytes for need in needs)
+    if ids is None or len(ids) * _BYTES_A_CANDIDATE > whole or not (few := table.at(ids, needs)):
         return pack(filter.test(table))
     return _with_bits(np.zeros(-(-table.size // 8), np.uint8), ids[filter.test(few)])
 
