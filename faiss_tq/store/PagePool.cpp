@@ -49,23 +49,19 @@ void PagePool::add_slab() {
     const size_t frame_bytes = kFrameBlocks * block_bytes_;
     const size_t doubled = std::min(kHugePage << std::min<size_t>(slabs_.size(), 8), kLargestSlab);
     const size_t frames = (doubled + frame_bytes - 1) / frame_bytes;
-    const size_t usable = frames * frame_bytes + kReadSlack, bytes = usable + kHugePage;
-    void* mapping = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
-    if (mapping == MAP_FAILED) {
-        throw std::bad_alloc();
-    }
-    Slab slab = {{static_cast<uint8_t*>(mapping), Unmap{bytes}}, nullptr};
+    const size_t usable = frames * frame_bytes + kReadSlack, bytes = round_up(usable, kHugePage);
+    uint8_t* const start = map_aligned(bytes);
+    Slab slab = {{start, Unmap{bytes}}, nullptr};
     slab.frames = std::make_unique<Frame[]>(frames);
-    uint8_t* aligned = slab.mapping.get() + -reinterpret_cast<uintptr_t>(mapping) % kHugePage;
     for (size_t i = 0; i < frames; i++) {
-        slab.frames[i].data = aligned + i * frame_bytes;
+        slab.frames[i].data = start + i * frame_bytes;
     }
-    // The first slab stays in small pages, so that a small index stays small.
-    if (!slabs_.empty()) {
-        ask_for_huge_pages(aligned, usable);
+    if (slab_bytes_ > small_bytes) {
+        ask_for_huge_pages(start, usable);
     }
-    unused_ = slabs_.emplace(aligned, std::move(slab)).first->second.frames.get();
+    unused_ = slabs_.emplace(start, std::move(slab)).first->second.frames.get();
     unused_end_ = unused_ + frames;
+    slab_bytes_ += usable;
 }
 
 void PagePool::enlist(Frame& frame) noexcept {

@@ -24,6 +24,10 @@ class PagePool {
 
     const CodeLayout layout;
 
+    /// Slabs stay in small pages until so many bytes are in use, since the last huge page is mostly
+    /// empty. The first always does, so that a small index stays small.
+    size_t small_bytes = 0;
+
     /// `room` is a whole number of blocks, up to a page. Both are thread-safe.
     uint8_t* take(size_t room);
     void give_back(uint8_t* page, size_t room) noexcept;
@@ -52,6 +56,7 @@ class PagePool {
     void mark(Frame& frame, uint64_t free) noexcept;
 
     const size_t block_bytes_;
+    size_t slab_bytes_ = 0;
     std::mutex mutex_;
     std::map<const uint8_t*, Slab> slabs_; ///< by the address of their first frame
     /// The frames in use, by their longest free run, up to a page.

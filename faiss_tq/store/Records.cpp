@@ -15,20 +15,6 @@ namespace {
 
 constexpr size_t kLeastBytes = size_t(1) << 16; // a whole number of pages on every system
 
-// Address space that starts on a huge page.
-uint8_t* map_aligned(size_t bytes) {
-    void* mapping =
-            mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
-    if (mapping == MAP_FAILED) {
-        throw std::bad_alloc();
-    }
-    const size_t before = -reinterpret_cast<uintptr_t>(mapping) % kHugePage;
-    uint8_t* start = static_cast<uint8_t*>(mapping) + before;
-    munmap(mapping, before);
-    munmap(start + bytes, kHugePage - before);
-    return start;
-}
-
 } // namespace
 
 Records::Records(size_t width, size_t count, std::shared_ptr<const uint8_t> file)

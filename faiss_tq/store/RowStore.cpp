@@ -80,7 +80,9 @@ RowStore::Parts::Parts(const Codec& codec, size_t width)
       pool(std::make_unique<PagePool>(codec.layout, PostingPage::row_bytes(codec.layout))) {}
 
 RowStore::RowStore(std::shared_ptr<const Codec> codec_in, Parts parts)
-    : codec(std::move(codec_in)), layout(*codec), parts_(std::move(parts)) {}
+    : codec(std::move(codec_in)), layout(*codec), parts_(std::move(parts)) {
+    parts_.pool->small_bytes = parts_.file_bytes / 8;
+}
 
 RowStore::RowStore(
         std::shared_ptr<const Codec> codec_in, size_t width, const std::vector<OwnedAnchor>& lists)
@@ -294,7 +296,7 @@ void RowStore::regroup(const Regrouping& change, const std::function<void()>& la
     const size_t before = lists.size(), new_width = placements.width;
     std::vector<bool> restarts(before);
     Edits edits(lists, placements);
-    std::vector<uint32_t> old_homes;
+    std::vector<std::pair<size_t, uint32_t>> relisted; // with their old homes
     Records lists_of = new_width == width() ? Records(0) : lists_in_width(new_width);
     try {
         for (const auto& [list_no, anchor] : change.restarted) {
@@ -316,8 +318,10 @@ void RowStore::regroup(const Regrouping& change, const std::function<void()>& la
                     edits.append(i * new_width + j);
                 }
             }
-            old_homes.push_back(old[0]);
-            if (new_width == width()) {
+            if (new_width != width()) {
+                relisted.emplace_back(i, old[0]);
+            } else if (!std::equal(old, old + new_width, next)) {
+                relisted.emplace_back(i, old[0]);
                 writable_lists(change.slots[i]);
             }
         }
@@ -347,9 +351,9 @@ void RowStore::regroup(const Regrouping& change, const std::function<void()>& la
         lists[list_no].clear();
         release_anchor(std::exchange(lists[list_no].summary.anchor, add_anchor(anchor)));
     }
-    for (size_t i = 0; i < change.slots.size(); i++) {
+    for (const auto& [i, old_home] : relisted) {
         const uint32_t* next = &placements.lists[i * new_width];
-        lists[old_homes[i]].summary.homes--;
+        lists[old_home].summary.homes--;
         lists[next[0]].summary.homes++;
         std::memcpy(writable_lists(change.slots[i]), next, parts_.lists_of.width());
     }

@@ -29,6 +29,7 @@ Census draw_census(Random& random) {
     }
     census.target = 1 + random.below(60);
     census.changes = random.below(size_t(1) << random.below(13));
+    census.arrivals = census.changes;
     census.waiting = random.coin() ? 0 : random.below(5000);
     return census;
 }

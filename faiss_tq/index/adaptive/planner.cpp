@@ -27,7 +27,7 @@ class Planner {
         drop_small_lists();
         fit_changed_lists();
         if (total_ >= float(policy_.smallest_share * live_)) {
-            const float affordable = float(census_.changes) / plan_.fair_share + 1;
+            const float affordable = float(census_.arrivals) / plan_.fair_share + 1;
             plan_.seeds = size_t(std::min(lacking(policy_.seeded), affordable));
         }
         plan_.follows = true;

@@ -87,6 +87,7 @@ struct Census {
     std::vector<ListCounts> lists;
     size_t target = 1;       ///< the number of lists to aim at
     size_t changes = 0;      ///< since the last upkeep
+    size_t arrivals = 0;     ///< those of them that pay for seeds
     size_t spill = 1;        ///< a list that is rewritten has so many postings for each vector
     size_t waiting = 0;      ///< held vectors, if they are to get lists now
     bool only_piled = false; ///< whether none of them is about to be encoded

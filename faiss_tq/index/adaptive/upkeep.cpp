@@ -193,6 +193,9 @@ void run_upkeep(Partition& partition, size_t changes) {
     const int spill = reconsider_shape(partition, changes, tally, states);
     const HeldTurn turn(partition);
     Census census = census_of(partition, states, changes);
+    for (const ListState& state : partition.states()) {
+        census.arrivals = std::min(census.arrivals + state.arrivals, changes);
+    }
     census.waiting = turn.waiting.size();
     census.only_piled = turn.due.empty();
 

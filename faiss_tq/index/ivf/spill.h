@@ -5,10 +5,10 @@
 
 namespace faiss_tq {
 
-/// Up to 64 rankings, which leave their memory with the thread for the next batch.
+/// Up to 32 rankings, which leave their memory with the thread for the next batch.
 class RankingBatch {
  public:
-    static constexpr size_t kSize = 64;
+    static constexpr size_t kSize = 32;
 
     RankingBatch();
     RankingBatch(const RankingBatch&) = delete;
