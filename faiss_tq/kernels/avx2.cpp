@@ -9,6 +9,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
@@ -163,7 +164,7 @@ __attribute__((always_inline)) inline void add_span(
             high[k] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble);
         }
         if (i % 2 < Blocks) {
-            __builtin_prefetch(ahead[i % 2] + (b - i % 2) * kBlockRows);
+            prefetch(ahead[i % 2] + (b - i % 2) * kBlockRows);
         }
         for (size_t q = 0; q < Queries; q++) {
             for (size_t half = 0; half < 2; half++) {
@@ -348,28 +349,29 @@ __attribute__((always_inline)) inline void sum_tile(
     if (whole < sign_bytes) {
         add(whole, sign_bytes);
     }
+    for (size_t k = 0; k < Blocks; k++) {
+        prefetch(next[k] + kBlockRows * sign_bytes);
+        prefetch(next[k] + kBlockRows * sign_bytes + kCacheLine);
+    }
 #pragma GCC unroll 8
     for (size_t i = 0; i < Queries * Blocks; i++) {
         out[i / Blocks][block + i % Blocks] = sums[i];
     }
 }
 
-// Turns a page's sums into bounds. It also fetches the words of the blocks ahead.
+// Turns a page's sums into bounds.
 template <bool Picks>
 void bound_postings(
         const BlockSums* sums,
         const uint8_t* blocks,
         size_t rows,
         size_t sign_bytes,
-        const uint8_t* const* ahead,
         PostingScan& query) {
     const PostingScan q = query;
     const size_t words = kBlockRows * sign_bytes;
     size_t count = 0;
     for (size_t row = 0; row < rows;
-         row += kBlockRows, blocks += posting_block_bytes(sign_bytes), sums++, ahead++) {
-        __builtin_prefetch(*ahead + words);
-        __builtin_prefetch(*ahead + words + 64);
+         row += kBlockRows, blocks += posting_block_bytes(sign_bytes), sums++) {
         const auto evens = Dwords(sums->all - (sums->odd << 8)), odds = Dwords(sums->odd);
         const Dwords parts[4] = {evens & 65535, odds & 65535, evens >> 16, odds >> 16};
         __m256 bounds[4];
@@ -426,9 +428,8 @@ void scan_page(
         sum_tile<Queries, 1>(blocks + block * stride, sign_bytes, tables, ahead, sums, block);
     }
     for (size_t q = 0; q < Queries; q++) {
-        (queries[q].picked ? bound_postings<true> : bound_postings<false>)(sums[q], blocks, rows,
-                                                                           sign_bytes, ahead,
-                                                                           queries[q]);
+        const auto bound = queries[q].picked ? bound_postings<true> : bound_postings<false>;
+        bound(sums[q], blocks, rows, sign_bytes, queries[q]);
     }
 }
 

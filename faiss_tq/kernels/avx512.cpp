@@ -15,6 +15,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
@@ -170,7 +171,7 @@ __attribute__((always_inline)) inline void add_span(
             const __m512i bytes = load_lanes(lanes, signs + k * stride + b * kBlockRows);
             low[k] = _mm512_and_si512(bytes, nibble);
             high[k] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), nibble);
-            __builtin_prefetch(ahead[k] + b * kBlockRows);
+            prefetch(ahead[k] + b * kBlockRows);
         }
         for (size_t q = 0; q < Queries; q++) {
             const __m512i four = load_lanes(lanes, tables[q] + b * kTableBytes);
@@ -357,8 +358,8 @@ __attribute__((always_inline)) inline void scan_tile(
     }
 #pragma GCC unroll 2
     for (size_t k = 0; k < Blocks; k++) {
-        __builtin_prefetch(ahead[k] + words);
-        __builtin_prefetch(ahead[k] + words + 64);
+        prefetch(ahead[k] + words);
+        prefetch(ahead[k] + words + 64);
 #pragma GCC unroll 4
         for (size_t q = 0; q < Queries; q++) {
             pick_postings(

@@ -9,6 +9,7 @@
 
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/butterflies.h>
+#include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/kernels/elementwise.h>
 #include <faiss_tq/kernels/order_statistics.h>
 
@@ -100,7 +101,7 @@ void add_span(
         const uint8_t* ahead,
         uint8x16_t (&spans)[Queries][2]) {
     for (size_t b = begin; b < std::min(begin + kSpanBytes, sign_bytes); b++) {
-        __builtin_prefetch(ahead + b * kBlockRows);
+        prefetch(ahead + b * kBlockRows);
         for (size_t half = 0; half < 2; half++) {
             const uint8x16_t bytes = vld1q_u8(signs + b * kBlockRows + 16 * half);
             for (size_t q = 0; q < Queries; q++) {
@@ -267,8 +268,8 @@ void scan_page(
                 odd[i / 2][i % 2] = vsraq_n_u16(odd[i / 2][i % 2], pairs, 8);
             }
         }
-        __builtin_prefetch(*ahead + words);
-        __builtin_prefetch(*ahead + words + 64);
+        prefetch(*ahead + words);
+        prefetch(*ahead + words + 64);
         for (size_t q = 0; q < Queries; q++) {
             pick_postings(all[q], odd[q], blocks + words, row, rows, queries[q]);
         }

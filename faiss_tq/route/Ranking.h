@@ -84,6 +84,12 @@ class Ranking {
     /// which follows one that `reaches` has vouched for, its lists are then in no order.
     void gather(size_t first, Reach reach);
 
+    /// Fetches what `reaches` and `gather` read.
+    void prefetch() const {
+        faiss_tq::prefetch(keys_.data(), keys_.size() * sizeof(uint64_t));
+        faiss_tq::prefetch(bounds_.data(), bounds_.size() * sizeof(float));
+    }
+
     /// A rank that `reaches` has vouched for.
     Probe operator[](size_t rank) const {
         return {uint32_t(keys_[rank]), cost_of(keys_[rank])};

@@ -38,7 +38,7 @@ void RoundedCentroids::costs(
     for (size_t first = 0, fetched = 0; first < n; first += kGroup) {
         for (; fetched < std::min(n, first + 2 * kGroup); fetched++) {
             prefetch(&bytes_[numbers[fetched] * padded_d], padded_d);
-            __builtin_prefetch(&scalars_[numbers[fetched]]);
+            prefetch(&scalars_[numbers[fetched]]);
         }
         const size_t count = std::min(kGroup, n - first);
         const int8_t* rows[kGroup];

@@ -65,7 +65,7 @@ void FirstPass::run(const Visit* visits, size_t n) {
                         has_tables ? static_cast<const void*>(next.frame.tables()) : next.rotated,
                         padded_d * sizeof(float));
                 prefetch(next.frame.integers(), has_tables ? padded_d * sizeof(int16_t) : 0);
-                __builtin_prefetch(next.results);
+                prefetch(next.results);
                 prefetch(visits[std::min(i + kQueryGroup, n - 1)].query, sizeof(Query));
             }
         }
@@ -180,7 +180,7 @@ void FirstPass::scan_postings(const Visit* visits, size_t n) {
                 entries[j] = reinterpret_cast<uintptr_t>(page.slot_address(picked_[i][j]));
             }
             for (size_t j = 0; j < count; j += 1 + count / kFewSurvivors) {
-                __builtin_prefetch(page.slot_address(picked_[i][j]));
+                prefetch(page.slot_address(picked_[i][j]));
             }
         }
     }

@@ -25,14 +25,13 @@ class ReadAhead {
     /// A query that can rule rows out by their sums reads few scalars.
     bool wants_scalars = true;
 
-    /// Fetches the first few blocks. A long way repays the wait for a greater lead.
+    /// Fetches the first few blocks.
     void start(size_t block_bytes) {
-        constexpr size_t kLongWay = 32;
-        const size_t lead_bytes = stops.size() < kLongWay ? 4096 : 8192;
+        constexpr size_t kLeadBytes = 12288;
         next_ = left_ = 0;
         block_bytes_ = block_bytes;
         wants_scalars = true;
-        for (size_t lead = 0; lead < lead_bytes; lead += block_bytes_) {
+        for (size_t lead = 0; lead < kLeadBytes; lead += block_bytes_) {
             if (const uint8_t* block; name(1, &block) == 1) {
                 prefetch(block, block_bytes_);
             }

@@ -11,6 +11,8 @@ namespace faiss_tq {
 namespace {
 
 constexpr size_t kShortListHomes = 512;
+// The rankings of more than so many have left the cache by the time of their turn.
+constexpr size_t kCachedQueries = 16;
 
 } // namespace
 
@@ -78,6 +80,9 @@ void Scan::run(Ranking* rankings, const StopRule& rule) {
         for (size_t at = 0; at < n_; at++) {
             const uint32_t i = order_[at];
             fetch_queries_after(at);
+            if (starts_alone && first_turn && n_ > kCachedQueries) {
+                rankings[i].prefetch();
+            }
             const size_t first = round_.size();
             bool planned = plan_round(queries_[i], rankings[i], rule);
             for (int early = 0; planned && starts_alone && first_turn && early < 2; early++) {
@@ -103,13 +108,13 @@ void Scan::fetch_queries_after(size_t at) const {
         const Query& query = queries_[order_[at + 2]];
         prefetch(query.survivors.bounds.data(), query.survivors.size * sizeof(float));
         prefetch(query.survivors.entries.data(), query.survivors.size * sizeof(uint64_t));
-        __builtin_prefetch(query.results);
+        prefetch(query.results);
     }
     if (at + 1 < n_ && state_.corpus->rows != nullptr) {
         const Query& query = queries_[order_[at + 1]];
         const size_t padded_d = state_.context->codec.layout.padded_d;
         for (size_t i = 0; i < std::min(query.survivors.size, kMostSlots); i++) {
-            __builtin_prefetch(reinterpret_cast<const void*>(query.survivors.entries[i]));
+            prefetch(reinterpret_cast<const void*>(query.survivors.entries[i]));
         }
         if (!query.has_frame) {
             prefetch(query.rotated, padded_d * sizeof(float));
@@ -136,7 +141,7 @@ bool Scan::plan_round(Query& query, Ranking& ranking, const StopRule& rule) {
     rule.begin_round(ranking, findings_of(query, ranking, rule), progress);
     while (const std::optional<uint32_t> list_no = rule.next_list(ranking, progress)) {
         if (state_.corpus->rows != nullptr) {
-            __builtin_prefetch(&state_.corpus->rows->lists()[*list_no]);
+            prefetch(&state_.corpus->rows->lists()[*list_no]);
         }
         const uint32_t rows = rule.max_codes > 0 ? spend_codes(*list_no, rule, progress)
                                                  : uint32_t(rule.max_rows);
@@ -216,7 +221,7 @@ void Scan::scan_round(size_t first) {
     std::for_each(begin, end, [&](const Visit& visit) {
         lists = std::max<size_t>(lists, visit.list_no + 1);
         if (state_.corpus->rows != nullptr) {
-            __builtin_prefetch(state_.corpus->rows->lists()[visit.list_no].pages().data());
+            prefetch(state_.corpus->rows->lists()[visit.list_no].pages().data());
         }
     });
     visits_.assign(begin, end);

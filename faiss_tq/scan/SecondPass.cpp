@@ -50,6 +50,9 @@ size_t SecondPass::open_wave(Query& query, size_t n, size_t lane) {
     Corpus& corpus = *state_.corpus;
     const RowStore* rows = corpus.rows;
     Slot* const wave = wave_.data();
+    for (size_t i = 0; rows && i < n; i++) {
+        prefetch(reinterpret_cast<const void*>(query.survivors.entries[picked_[i]]));
+    }
     for (size_t i = 0; i < n; i++) {
         const uint64_t entry = query.survivors.entries[picked_[i]];
         wave[i] = rows ? load<uint32_t>(reinterpret_cast<const uint8_t*>(entry)) : entry;
@@ -78,7 +81,7 @@ size_t SecondPass::filter_wave(Query& query, size_t n, size_t lane) {
     const RowStore* rows = corpus.rows;
     for (size_t i = 0; rows && i < n; i++) {
         rows->row(wave_[i]); // It checks the slot.
-        __builtin_prefetch(rows->ids().address(wave_[i]));
+        prefetch(rows->ids().address(wave_[i]));
     }
     const bool ranks_refused = query.ranks_refused && !query.progress.stopped;
     query.patience -= kAskingPrice * double(n);
@@ -182,7 +185,7 @@ void SecondPass::open_rows(const Slot* slots, size_t n, RowGroup& group) const {
 
 inline void SecondPass::offer_row(Query& query, Slot slot, float cost) {
     if (cost <= query.results->limit() && query.results->offer({cost, slot, 0})) {
-        __builtin_prefetch(state_.corpus->rows->ids().address(slot));
+        prefetch(state_.corpus->rows->ids().address(slot));
         state_.stats.updates++;
     }
 }
@@ -278,7 +281,7 @@ void SecondPass::score_places(Query& query, const Slot* slots, size_t n, size_t 
             if (const CodeList* list = corpus.peek(list_no)) {
                 const Page page = list->page(offset / kPageRows);
                 page.prefetch_second_pass(offset % kPageRows);
-                __builtin_prefetch(list->id_address(offset));
+                prefetch(list->id_address(offset));
                 if (list_no != Place::unpack(slots[0]).list_no) {
                     page.prefetch_first_pass(offset % kPageRows);
                 }

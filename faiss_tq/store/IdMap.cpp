@@ -4,6 +4,8 @@
 #include <stdexcept>
 #include <utility>
 
+#include <faiss_tq/kernels/cache_line.h>
+
 namespace faiss_tq {
 
 namespace {
@@ -77,7 +79,7 @@ void IdMap::find_all(const std::vector<int64_t>& ids, std::vector<Slot>& slots) 
         for (size_t open = count; open > 0;) {
             open = size_t(std::remove(links, links + open, kNone) - links);
             for (size_t i = 0; i < open; i++) {
-                __builtin_prefetch(address(links[i]));
+                prefetch(address(links[i]));
                 links[i] = table.next[links[i]];
             }
         }

@@ -67,12 +67,12 @@ struct Page {
     /// Fetches what the first pass reads of a row.
     void prefetch_first_pass(size_t row) const {
         prefetch(block_signs(row), kBlockRows * layout.sign_bytes);
-        __builtin_prefetch(norms + 4 * row);
-        __builtin_prefetch(alongs + 2 * row);
+        prefetch(norms + 4 * row);
+        prefetch(alongs + 2 * row);
     }
 
     void prefetch_second_pass(size_t row) const {
-        __builtin_prefetch(gains + 2 * row);
+        prefetch(gains + 2 * row);
         prefetch(row_magnitudes(row), layout.magnitude_bytes);
     }
 

@@ -122,7 +122,7 @@ size_t RowStore::position_of(size_t slot, size_t list_no) const {
 
 void RowStore::prefetch(size_t slot) const {
     faiss_tq::prefetch(row(slot), layout.size);
-    __builtin_prefetch(parts_.lists_of[slot]);
+    faiss_tq::prefetch(parts_.lists_of[slot]);
 }
 
 void RowStore::read(size_t slot, float* rotated) const {
@@ -160,7 +160,7 @@ std::vector<Slot> RowStore::slots_in(size_t list_no, bool only_homes) const {
     lists()[list_no].for_each([&](const PostingPage& page, size_t row) {
         slots.push_back(page.slot(row));
         check(ids().has(slots.back()), "a posting refers to no row");
-        __builtin_prefetch(parts_.lists_of[slots.back()]);
+        faiss_tq::prefetch(parts_.lists_of[slots.back()]);
     });
     if (only_homes) {
         auto is_away = [&](Slot slot) { return list_of(slot, 0) != list_no; };
