@@ -30,8 +30,11 @@ class Cost:
     threads: int
 
     def seconds_on(self, threads: int) -> float:
-        """The wall time if it ran on that many threads, or else its CPU time shared out evenly."""
-        return self.wall if threads == self.threads else self.cpu / threads
+        """The wall time if it ran on those several threads, or else its CPU time shared out evenly.
+
+        On one thread the two differ only by the machine's other work.
+        """
+        return self.wall if 1 < threads == self.threads else self.cpu / threads
 
 
 def cost(work: Callable[[], object]) -> Cost:

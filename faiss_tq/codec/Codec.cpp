@@ -344,19 +344,26 @@ void Codec::decode(const uint8_t* code, const float* anchor, float* rotated) con
 }
 
 void Codec::from_levels(const CodeScalars& scalars, const float* anchor, float* rotated) const {
-    const Kernel& kernel = active_kernel();
-    const size_t padded_d = layout.padded_d;
-    const float length = scalars.norm * std::sqrt(float(layout.d)) /
-                         (scalars.ratio() * kernel.dot(rotated, rotated, padded_d));
+    // Three of `dot`, side by side: the levels' square, the anchor's, and their product.
+    Float4 sums[3][2] = {};
+    for (size_t i = 0; i < layout.padded_d; i += 8) {
+        for (size_t half = 0; half < 2; half++) {
+            const Float4 r = load4(rotated + i + 4 * half), a = load4(anchor + i + 4 * half);
+            sums[0][half] += r * r;
+            sums[1][half] += a * a;
+            sums[2][half] += r * a;
+        }
+    }
+    auto total = [&](size_t i) { return sum_of(sums[i][0] + sums[i][1]); };
+    const float length = scalars.norm * std::sqrt(float(layout.d)) / (scalars.ratio() * total(0));
     float weight = 1;
     if (inner_product) {
         // The scalars give the component along the anchor exactly, so the bits' is taken out.
-        const float square = kernel.dot(anchor, anchor, padded_d);
-        weight = scalars.norm * from_half(scalars.along) / std::sqrt(square) -
-                 length * (kernel.dot(rotated, anchor, padded_d) / square);
+        weight = scalars.norm * from_half(scalars.along) / std::sqrt(total(1)) -
+                 length * (total(2) / total(1));
         weight = std::isfinite(weight) ? weight : 0;
     }
-    kernel.combine(length, rotated, weight, anchor, padded_d);
+    active_kernel().combine(length, rotated, weight, anchor, layout.padded_d);
 }
 
 void Codec::reconstruct(const uint8_t* code, const float* anchor, float* x) const {
