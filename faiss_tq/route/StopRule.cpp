@@ -15,6 +15,7 @@ constexpr float kLeastDistance = 1.0f / 16;
 // The same for the usual result, so that near-copies which a filter refuses cost little.
 constexpr float kLeastUsualDistance = 0.7f;
 // How much further the lists of a vector lie, as it lies further. Far vectors are more scattered.
+// Under inner product, uneven lengths may call for more.
 constexpr float kReachPerDistance = 1.1f;
 // A threshold is measured on the k-th result of a few lists, which is about so much further than
 // the true one. A radius is exact.
@@ -74,7 +75,7 @@ void StopRule::aim_round(Ranking& ranking, const Findings& findings, Progress& p
     const float usual =
             std::min(distance, std::max(findings.usual_distance, kLeastUsualDistance * nearest));
     const float unit = ranking.floor() < 0 ? -ranking.floor() : 1, far = unit * aim->far;
-    float excess = kReachPerDistance * findings.steepness * (distance - usual);
+    float excess = std::max(kReachPerDistance, findings.steepness) * (distance - usual);
     if (aim->has_radius) {
         // The hits of a small radius lie no nearer to their centroids than others do.
         distance = std::max(kEarlyDistance * distance, nearest);
