@@ -336,7 +336,7 @@ class Collection:
 
 
 def _checked_k(k: object) -> int:
-    if isinstance(k, bool) or not isinstance(k, int | np.integer):
+    if type(k) is not int and (isinstance(k, bool) or not isinstance(k, int | np.integer)):
         raise TypeError(f"k is {brief(k)}; it must be an integer")
     if k < 1:
         raise ValueError(f"k is {k}; it must be at least 1")

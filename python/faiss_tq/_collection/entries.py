@@ -4,6 +4,7 @@ A key keeps its id, and a removed key's id goes to a later one. Ids thus stay de
 turnover, and so do the columns and bitmaps that they number.
 """
 
+import functools
 import json
 import zlib
 from collections.abc import Iterator, Sequence
@@ -51,13 +52,21 @@ def with_ids(connection: Connection, ids: Sequence[int]) -> list[Row]:
     return _where_in(connection, "SELECT * FROM entries WHERE id", ids)
 
 
-def with_ids_at(connection: Connection, ids: list[int], change: int, checkpoint: int) -> list[Row]:
-    """The same in one statement, which gives no rows unless the last commit is the one named."""
-    query = (
-        f"SELECT * FROM entries WHERE id IN (?{',?' * (len(ids) - 1)}) "
-        "AND (SELECT change = ? AND checkpoint = ? FROM state)"
+@functools.cache
+def _ids_at(count: int) -> str:
+    # A join is quicker than IN, which first builds a table of its values.
+    return (
+        f"SELECT entries.* FROM (VALUES {','.join(['(?)'] * count)}) CROSS JOIN entries "
+        "ON id = column1 WHERE (SELECT change = ? AND checkpoint = ? FROM state)"
     )
-    return connection.execute(query, (*ids, change, checkpoint)).fetchall()
+
+
+def with_ids_at(connection: Connection, ids: list[int], change: int, checkpoint: int) -> list[Row]:
+    """The same in one statement, and as a rule in their order.
+
+    It gives no rows unless the last commit is the one named.
+    """
+    return connection.execute(_ids_at(len(ids)), (*ids, change, checkpoint)).fetchall()
 
 
 def with_keys(connection: Connection, keys: Sequence[Key]) -> list[Row]:

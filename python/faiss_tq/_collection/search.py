@@ -56,7 +56,7 @@ def hits_if_unchanged(
     connection = database.borrow()
     try:
         rows = entries.with_ids_at(connection, ids, change, replica.checkpoint.number)
-        return _as_hits(scores[0].tolist(), ids, rows) if len(rows) == len(ids) else None
+        return _as_hits(scores[0].tolist(), rows) if [row[0] for row in rows] == ids else None
     except Exception as error:
         explain(error, database.path)
         raise
@@ -68,13 +68,12 @@ def _found(ids: list[int]) -> list[int]:
     return ids[: ids.index(-1)] if ids[-1] < 0 else ids
 
 
-def _as_hits(scores: list[float], ids: list[int], rows: list[entries.Row]) -> list[Hit]:
-    hits: list[Hit] = [None] * len(ids)  # type: ignore[list-item]
-    rank_of = {id: rank for rank, id in enumerate(ids)}
-    for row, metadata in zip(rows, entries.parsed(rows), strict=True):
-        rank = rank_of[row[0]]
-        hits[rank] = tuple.__new__(Hit, (row[1], scores[rank], metadata))
-    return hits
+def _as_hits(scores: list[float], rows: list[entries.Row]) -> list[Hit]:
+    new = tuple.__new__  # Hit's own is written in Python.
+    return [
+        new(Hit, (row[1], score, metadata))
+        for row, score, metadata in zip(rows, scores, entries.parsed(rows), strict=False)
+    ]
 
 
 class Search:
@@ -175,12 +174,12 @@ class Search:
 
     def _hits(self, scores: list[float], ids: list[int]) -> list[Hit]:
         ids = _found(ids)
-        rows = entries.with_ids(self._snapshot.connection, ids)
-        if len(rows) != len(ids):
+        row_of = {row[0]: row for row in entries.with_ids(self._snapshot.connection, ids)}
+        if len(row_of) != len(ids) or row_of.keys() != set(ids):
             raise Inconsistency(
                 "it lacks an entry that the index has, or the checkpoint is damaged"
             )
-        return _as_hits(scores, ids, rows)
+        return _as_hits(scores, [row_of[id] for id in ids])
 
 
 def _best_of_groups(hits: list[Hit], field: str) -> list[Hit]:
