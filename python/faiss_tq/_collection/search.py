@@ -50,7 +50,8 @@ def hits_if_unchanged(
         return None
     if (change := replica.change) != follower.latest:
         return None
-    scores, found = replica.index.search(query, k, params=_aiming_at(recall))
+    options = {} if recall is None else {"params": _aiming_at(recall)}
+    scores, found = replica.index.search(query, k, **options)
     if not (ids := _found(found[0].tolist())):
         return None
     connection = database.borrow()
