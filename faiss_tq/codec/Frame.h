@@ -3,8 +3,8 @@
 #include <cmath>
 
 #include <faiss_tq/codec/CodeLayout.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/kernels/Kernel.h>
-#include <faiss_tq/kernels/cache_line.h>
 
 namespace faiss_tq {
 

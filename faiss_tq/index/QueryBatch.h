@@ -10,6 +10,7 @@
 
 #include <faiss_tq/index/IndexLock.h>
 #include <faiss_tq/index/parallel.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/scan/Scan.h>
 
 namespace faiss_tq {

@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <vector>
 
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/kernels/Kernel.h>
 #include <faiss_tq/kernels/cache_line.h>
 

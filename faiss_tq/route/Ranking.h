@@ -7,6 +7,7 @@
 #include <limits>
 #include <vector>
 
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/route/RoundedCentroids.h>
 #include <faiss_tq/store/Place.h>
 

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include <faiss_tq/codec/Frame.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/route/CentroidView.h>
 
 namespace faiss_tq {

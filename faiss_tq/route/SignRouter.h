@@ -3,6 +3,7 @@
 #include <cstddef>
 #include <cstdint>
 
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/route/Ranking.h>
 #include <faiss_tq/store/Anchor.h>
 

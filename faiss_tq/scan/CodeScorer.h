@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/scan/AnchoredQuery.h>
 
 namespace faiss_tq {

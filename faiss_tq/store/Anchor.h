@@ -4,8 +4,8 @@
 #include <memory>
 #include <vector>
 
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/kernels/Kernel.h>
-#include <faiss_tq/kernels/cache_line.h>
 
 namespace faiss_tq {
 

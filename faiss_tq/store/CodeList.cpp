@@ -5,7 +5,6 @@
 #include <stdexcept>
 #include <utility>
 
-#include <faiss_tq/kernels/cache_line.h>
 #include <faiss_tq/kernels/half.h>
 
 namespace faiss_tq {

@@ -7,7 +7,7 @@
 #include <utility>
 
 #include <faiss_tq/kernels/Kernel.h>
-#include <faiss_tq/kernels/cache_line.h>
+#include <faiss_tq/kernels/huge_pages.h>
 
 namespace faiss_tq {
 

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include <faiss_tq/codec/Codec.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/store/RowStore.h>
 
 namespace faiss_tq {

@@ -8,6 +8,7 @@
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/io/SectionReader.h>
 #include <faiss_tq/index/io/SectionWriter.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/store/CodeList.h>
 
 namespace faiss_tq::io {

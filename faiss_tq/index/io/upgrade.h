@@ -7,6 +7,7 @@
 
 #include <faiss_tq/index/io/SectionReader.h>
 #include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 
 namespace faiss_tq::io {
 

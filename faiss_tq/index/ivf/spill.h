@@ -2,6 +2,7 @@
 #pragma once
 
 #include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 
 namespace faiss_tq {
 

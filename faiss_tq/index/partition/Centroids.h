@@ -11,6 +11,7 @@
 
 #include <faiss_tq/codec/Codec.h>
 #include <faiss_tq/index/ForkSafeMutex.h>
+#include <faiss_tq/kernels/AlignedVector.h>
 #include <faiss_tq/route/Router.h>
 #include <faiss_tq/route/SignRouter.h>
 #include <faiss_tq/scan/ScanSettings.h>
