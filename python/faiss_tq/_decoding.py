@@ -16,6 +16,7 @@ _HOLDERS = ("refine_index", "storage", "index")
 _FAST_SCAN_BLOCK = 32
 _TRIAL_QUERIES = 8
 _TRIAL_RESULTS = 64
+_FEWEST_RESULTS = 8
 # The median error of a distance, in units of what sets one result apart from the others. On far
 # queries, RaBitQ's rounding of the query gives up to 0.08, and lost bits give about 0.3.
 _MOST_NEAR_ERROR = 0.05
@@ -47,12 +48,22 @@ def prepare_decoder(store: Any) -> None:
     # These searches compare codes by their bits or with each other, and so tell nothing.
     by_codes = hasattr(store, "ST_PQ") and store.search_type != store.ST_PQ
     if not (isinstance(store, EXACT) or by_codes or _native.contains_tq(store)):
-        if not _agrees_with_search(store):
+        if _loses_bits(store) or not _agrees_with_search(store):
             raise refusal(
                 store,
                 "the vectors that FAISS decodes from it disagree with its own search, as when it "
                 "decodes only the first bit of multi-bit RaBitQ",
             )
+
+
+def _loses_bits(store: Any) -> bool:
+    """Whether `store` is multi-bit RaBitQ, and this FAISS decodes no more of that than signs."""
+    bits = getattr(getattr(store, "rabitq", None), "nb_bits", 1)
+    if bits == 1:
+        return False
+    codec = type(store.rabitq)(16, faiss.METRIC_L2, bits)
+    decoded = codec.decode(codec.compute_codes(np.arange(1, 17, dtype=np.float32)[None]))
+    return bool(np.allclose(decoded, decoded.mean()))
 
 
 def _agrees_with_search(store: Any) -> bool:
@@ -89,15 +100,25 @@ def _some_vectors(store: Any) -> NDArray[np.float32]:
     return vectors
 
 
+def _trial_search(store: Any, queries: NDArray[np.float32]) -> Any:
+    """Probe as few lists as give each query enough results, whatever the index's own nprobe."""
+    if not isinstance(store, faiss.IndexIVF):
+        return store.search_and_reconstruct(queries, _TRIAL_RESULTS)
+    params = faiss.SearchParametersIVF()
+    while True:
+        results = store.search_and_reconstruct(queries, _TRIAL_RESULTS, params=params)
+        if (results[1][:, _FEWEST_RESULTS - 1] != -1).all() or params.nprobe >= store.nlist:
+            return results
+        params.nprobe = min(2 * params.nprobe, store.nlist)
+
+
 def _disagreement(store: Any, queries: NDArray[Any]) -> float:
     """Return the median error of the distances that `store` reports, in the units above."""
-    # By default, these parameters probe one list, whatever the index's own nprobe.
-    one_list = faiss.SearchParametersIVF() if isinstance(store, faiss.IndexIVF) else None
     queries = queries.astype(np.float32)
-    results = store.search_and_reconstruct(queries, _TRIAL_RESULTS, params=one_list)
+    results = _trial_search(store, queries)
     errors = []
     for query, reported, labels, decoded in zip(queries, *results, strict=True):
-        if np.count_nonzero(found := labels != -1) < _TRIAL_QUERIES:
+        if np.count_nonzero(found := labels != -1) < _FEWEST_RESULTS:
             continue
         reported, decoded = reported[found].astype(np.float64), decoded[found].astype(np.float64)
         mean = decoded.mean(axis=0)

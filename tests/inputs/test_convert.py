@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import faiss_tq
-from faiss_tq import _convert
+from faiss_tq import _convert, _decoding
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -241,7 +241,24 @@ def test_a_source_whose_reconstructions_disagree_with_its_search_is_refused(fact
 
 
 @pytest.mark.parametrize("metric", [L2, IP])
-@pytest.mark.parametrize("factory", ["RaBitQ", "IVF4,RaBitQ", "RQ2x4_Nqint4"])
+@pytest.mark.parametrize(("lists", "offset"), [(4, 10), (128, 0), (350, 0)])
+def test_multi_bit_rabitq_is_refused_whatever_its_lists(lists, offset, metric):
+    source = faiss.index_factory(16, f"IVF{lists},RaBitQ2", metric)
+    source.train(X + offset)
+    source.add(X + offset)
+    with pytest.raises(ValueError, match="multi-bit RaBitQ"):
+        faiss_tq.convert(source, "TQ8")
+
+
+def test_the_trial_searches_probe_enough_short_lists():
+    source = stock("IVF350,SQ8")
+    _, labels, _ = _decoding._trial_search(source, QUERIES)
+    assert (np.count_nonzero(labels != -1, axis=1) >= 8).all()
+    assert source.nprobe == 1
+
+
+@pytest.mark.parametrize("metric", [L2, IP])
+@pytest.mark.parametrize("factory", ["RaBitQ", "IVF4,RaBitQ", "IVF128,RaBitQ", "RQ2x4_Nqint4"])
 def test_a_source_whose_search_only_rounds_is_taken(factory, metric):
     with pytest.warns(UserWarning, match="lossy codes"):
         assert faiss_tq.convert(stock(factory, metric), "TQ8").ntotal == len(X)
