@@ -5,6 +5,7 @@ import gzip
 import json
 import lzma
 import pickle
+import re
 import tarfile
 
 import h5py
@@ -236,6 +237,37 @@ def test_a_dataframe_in_hdf5_that_cannot_be_read_is_refused_by_its_cause(frame, 
     with h5py.File("x.h5", "a") as file:
         file["train"] = X
     assert_reads("x.h5", ROWS)
+
+
+@pytest.mark.filterwarnings("ignore")  # pandas warns that it pickles
+def test_a_dataframe_whose_names_are_pickled_is_read_by_its_blocks():
+    pd.DataFrame(X).assign(id=IDS).to_hdf("x.h5", key="df")
+    message = refusal("x.h5")
+    assert "pandas pickles column names" in message
+    flags = re.search(r"`--column (\S+) --id-column (\S+)`", message)
+    assert_reads("x.h5", column=flags[1], id_column=flags[2])
+    pd.DataFrame(X).assign(text="a").to_hdf("x.h5", key="df", mode="w")
+    assert_reads("x.h5", ROWS)
+
+
+def test_arrow_streams_that_follow_one_another_are_all_read():
+    def stream(frame):
+        table, sink = pa.Table.from_pandas(frame), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        return sink.getvalue().to_pybytes()
+
+    first, second = stream(FRAME[:70]), stream(FRAME[70:])
+    assert_reads(save("x.arrows", first + second))
+    assert "cut short" in refusal(save("x.arrows", first + second[:-99]))
+    assert "columns differ" in refusal(save("x.arrows", first + stream(FRAME[["embedding"]])))
+
+
+@pytest.mark.parametrize(("after_word", "between"), ["\t ", "\t\t", "\t,"])
+def test_word_vectors_are_counted_whatever_follows_the_word(after_word, between):
+    lines = "".join(f"w{i}{after_word}{between.join(map(str, X[i]))}\n" for i in ROWS)
+    assert_reads(save("x.vec", f"90 12\n{lines}"), ROWS)
+    assert "promises 91 vectors" in refusal(save("x.vec", f"91 12\n{lines}"))
 
 
 @pytest.mark.parametrize("name", ["x.parquet", "x.feather"])

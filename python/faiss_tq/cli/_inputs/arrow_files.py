@@ -68,10 +68,9 @@ class _Parquet:
 
 class _Arrow:
     def __init__(self, pa: Any, buffer: Any) -> None:
-        self._ipc, self._buffer = pa.ipc, buffer
-        is_file = buffer[: len(_FILE_MAGIC)].to_pybytes() == _FILE_MAGIC
-        self._open = pa.ipc.open_file if is_file else pa.ipc.open_stream
-        self.schema = self._open(buffer).schema
+        self._pa, self._ipc, self._buffer = pa, pa.ipc, buffer
+        self._is_file = buffer[: len(_FILE_MAGIC)].to_pybytes() == _FILE_MAGIC
+        self.schema = (pa.ipc.open_file if self._is_file else pa.ipc.open_stream)(buffer).schema
 
     def count(self) -> int:
         return sum(batch.num_rows for batch in self.batches(self.schema.names[:1], 2**62))
@@ -83,14 +82,22 @@ class _Arrow:
             if field in names or any(name.startswith(f"{field}.") for name in names)
         ]
         options = self._ipc.IpcReadOptions(included_fields=needed or [0], use_threads=False)
-        reader = self._open(self._buffer, options=options)
-        whole = reader
-        if hasattr(reader, "get_batch"):
-            whole = map(reader.get_batch, range(reader.num_record_batches))
-        for batch in whole:
+        for batch in self._whole_batches(options):
             # pyarrow trusts a file's offsets, and would read outside it.
             batch.validate(full=True)
             yield from (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
+
+    def _whole_batches(self, options: Any) -> Iterator[Any]:
+        if self._is_file:
+            reader = self._ipc.open_file(self._buffer, options=options)
+            yield from map(reader.get_batch, range(reader.num_record_batches))
+            return
+        # A writer that appends leaves one stream after another.
+        source = self._pa.BufferReader(self._buffer)
+        while source.tell() < self._buffer.size:
+            if self._ipc.open_stream(self._buffer[source.tell() :]).schema != self.schema:
+                raise ValueError("it has several streams, whose columns differ")
+            yield from self._ipc.open_stream(source, options=options)
 
     def values_a_row(self, name: str) -> int:
         for batch in self.batches([name], HEAD_ROWS):

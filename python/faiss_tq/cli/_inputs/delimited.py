@@ -76,7 +76,8 @@ def _open_table(
             if line > title_line and not (header and cells == title) and not is_comment(cells)
         )
         stated = None if header or rows[0] == head[0] else words.header(" ".join(head[0][1]))
-        if stated and stated.count and stated.d in (width, width - 1):
+        d = layout.vectors[0].dimension if layout.in_one_cell else len(layout.vectors)
+        if stated and stated.count and stated.d in (d, width, width - 1):
             records = words.at_least(stated.count, records)
         yield Stored(blocks(records, reader.read), layout.origin)
 

@@ -29,6 +29,19 @@ def is_pickled(dataset: Any) -> bool:
     return attribute(dataset, "PSEUDOATOM") == "object"
 
 
+def _refuse_several_blocks(group: Any) -> None:
+    """With no names to go by, a frame can be read only as a whole block."""
+    blocks = [data for name, data in group.items() if name.endswith("_values") and data.ndim == 2]
+    if len(blocks) > 1:
+        widest = max(blocks, key=lambda data: data.shape[1])
+        ids = [data for data in blocks if data.dtype.kind in "iu" and data.shape[1] == 1]
+        flags = [f"--column {widest.name[1:]}", *(f"--id-column {d.name[1:]}" for d in ids[:1])]
+        raise ValueError(
+            "pandas pickles column names that mix numbers and text, and pickles are never loaded. "
+            f"Save it after rename(columns=str), or give `{' '.join(flags)}`"
+        )
+
+
 class Frame:
     """`places` has the dataset of each column, and its place there. `read` reads rows of one."""
 
@@ -56,6 +69,8 @@ class Frame:
             if data is not None and "shape" not in data.attrs:
                 found |= {name: (data, i) for i, name in enumerate(names(f"block{block}_items"))}
         order = names("axis0")
+        if "axis0" in group and is_pickled(group["axis0"]):
+            _refuse_several_blocks(group)
         if not order or sorted(order) != sorted(found):
             return None
         places = {name: found[name] for name in order}
