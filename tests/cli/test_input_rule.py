@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import h5py
 import ml_dtypes
@@ -64,7 +65,9 @@ def test_a_box_is_not_taken_in_silence_beside_many_measures(name):
 
 
 @pytest.mark.parametrize("kind", ["f2", "f8", ">f4", "i1", "<i4", ml_dtypes.bfloat16])
-@pytest.mark.parametrize("vectors", [20 * X, np.round(20 * X)], ids=["long", "short numbers"])
+@pytest.mark.parametrize(
+    "vectors", [20 * X, np.round(20 * X), np.sign(X)], ids=["long", "short numbers", "signs"]
+)
 def test_bytes_of_another_type_are_never_read_as_float32(kind, vectors):
     frame = FRAME.assign(embedding=[row.tobytes() for row in vectors.astype(kind)])
     cause = refusal(save("x.parquet", frame), column="embedding")
@@ -81,8 +84,9 @@ def test_bytes_with_a_header_are_never_read_as_float32(pack):
 
 @pytest.mark.parametrize(
     "vectors",
-    [X / 1000, np.round(X * 256) / 256, np.round(np.abs(X) * 40), X.astype("f2"), X.clip(0)],
-    ids=["small", "short", "whole", "widened", "half zeros"],
+    [X / 1000, np.round(X * 256) / 256, np.round(np.abs(X) * 40), X.astype("f2"), X.clip(0)]
+    + [np.sign(X), np.sign(X) / 12**0.5],
+    ids=["small", "short", "whole", "widened", "half zeros", "signs", "unit signs"],
 )
 def test_bytes_of_float32_are_read_whatever_the_values(vectors):
     frame = FRAME.assign(embedding=[row.tobytes() for row in vectors.astype("f4")])
@@ -93,6 +97,7 @@ HARMLESS = {
     "image": [b64(np.random.default_rng(i).integers(256, size=99 + i, dtype="u1")) for i in ROWS],
     "tags": [["a", "b"][: i % 3] for i in ROWS],
     "postcodes": [["12345", "99999"][: 1 + i % 2] for i in ROWS],
+    "years": [["2020", "2021"]] * len(X),
     "entities": [[{"span": [1, 5]}, {"span": [7, 9]}]] * len(X),
     "categories": [f"{i}|{i + 1}" for i in ROWS],
     "embedding_model": "text-embedding-3-small",
@@ -173,9 +178,83 @@ def test_names_that_a_tool_made_up_are_no_header(name, spelling, first):
 def test_ids_under_a_name_like_a_coordinate_are_asked_about():
     path = save("x.csv", pd.DataFrame(np.c_[IDS, X]).add_prefix("attr"))
     assert "`--column attr1..attr12` to leave it out" in refusal(path)
-    path = save("x.json", json.dumps(np.c_[IDS, X].tolist()))
-    assert "`--column item1..item12` to leave it out" in refusal(path)
-    assert_reads(path, column="item1..item12", id_column="item0")
+    path = save("x.csv", pd.DataFrame(np.c_[IDS, X]).add_prefix("f").assign(id=ROWS))
+    assert "`--column f1..f12` to leave it out" in refusal(path)
+
+
+def without_a_header(form, matrix, stem="x"):
+    if form == "csv":
+        return save(f"{stem}.csv", pd.DataFrame(matrix).to_csv(header=False, index=False))
+    if form == "json":
+        return save(f"{stem}.json", json.dumps(matrix.tolist()))
+    return save(f"{stem}.parquet", pd.DataFrame(matrix).add_prefix("column").assign(filename="a"))
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "parquet"])
+def test_ids_and_labels_are_no_coordinates_in_any_table_without_a_header(form):
+    assert_reads(without_a_header(form, np.c_[IDS, X]))
+    for labels in ROWS % 3, 5000 + ROWS // 4, ROWS // 70:
+        for matrix in np.c_[labels, X], np.c_[X, labels]:
+            path = without_a_header(form, matrix)
+            leave_out, keep = re.findall(r"`--column (\S+)`", refusal(path))
+            assert_reads(path, ROWS, column=leave_out)
+            assert_reads(path, ROWS, matrix, column=keep)
+    for coordinate in np.ones(90), np.r_[np.zeros(70), np.ones(19), 0.5]:
+        matrix = np.c_[X, coordinate]
+        assert_reads(without_a_header(form, matrix), ROWS, matrix)
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "parquet"])
+def test_an_end_that_is_constant_in_one_part_is_judged_by_all_parts(form):
+    for last, folder in (np.ones(50), "labels"), (X[40:, 0], "values"):
+        matrix = np.c_[X, np.r_[np.zeros(40), last]]
+        without_a_header(form, matrix[:40], f"{folder}/0")
+        without_a_header(form, matrix[40:], f"{folder}/1")
+    assert "may be ids or labels" in refusal("labels")
+    assert_reads("values", ROWS, matrix)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_null_column_named_like_an_embedding_stops_a_long_list_only_once_it_fills(name):
+    frame = FRAME.rename(columns={"embedding": "values"})
+    assert_reads(save(name, frame.assign(sparse_vector=None)))
+    late = frame.assign(embedding=[None] * 70 + [b64(row) for row in X[70:]])
+    assert "could be 'values', 'embedding'" in refusal(save(name, late))
+
+
+@pytest.mark.parametrize("name", ["x.parquet", "x.jsonl"])
+def test_digits_as_text_are_vectors_under_such_a_name_or_with_nothing_else(name):
+    whole = np.round(np.abs(X) * 40).astype(int)
+    texts = whole.astype(str).tolist()
+    assert_reads(save(name, FRAME.assign(years=texts)))
+    assert_reads(save(name, FRAME.assign(embedding=texts)), vectors=whole)
+    assert_reads(save(name, FRAME[["id"]].assign(v=texts)), vectors=whole)
+    assert "could be 'page,tokens', 'zip'" in refusal(save(name, BESIDE.assign(zip=[["1"]] * 90)))
+
+
+@pytest.mark.parametrize("name", ["id", "doc_ids", "chunkIds"])
+def test_a_list_of_ids_goes_with_a_list_of_embeddings(name):
+    def line(i):
+        return {name: IDS[i : i + 3].tolist(), "embeddings": X[i : i + 3].tolist()}
+
+    assert_reads(save("x.jsonl", jsonl(line, 3)))
+
+
+def test_the_ids_of_other_things_are_taken_only_if_named():
+    authors = [[{"id": int(i)}] for i in IDS]
+    for frame in FRAME[["embedding"]], pd.DataFrame(X).add_prefix("e"):
+        path = save("x.jsonl", frame.assign(authors=authors))
+        assert_reads(path, ROWS)
+        assert_reads(path, id_column="authors.id")
+        assert_reads(save("x.jsonl", frame.assign(authors=authors, doc_id=IDS + 1)), IDS + 1)
+
+
+def test_the_reason_for_row_numbers_is_true():
+    origin = source(save("x.jsonl", FRAME.rename(columns={"id": "key"}))).origin
+    assert origin.why_no_ids == "the input has no id column (--id-column could name 'key')"
+    assert origin.text_ids is None
+    path = save("x.json", json.dumps({"ids": IDS[1:].tolist(), "embeddings": X.tolist()}))
+    assert "do not have one id for each vector" in source(path).origin.why_no_ids
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -200,6 +279,40 @@ def test_ids_come_from_the_group_of_the_vectors(ids, taken):
         file["docs/embeddings"], file[ids], file["shops/ids"] = X, IDS, ROWS + 5
     assert_reads("x.h5", IDS if taken else ROWS)
     assert_reads("x.h5", id_column=ids)
+
+
+@pytest.mark.parametrize(
+    ("ids", "other"),
+    [
+        ("a/b/ids", "ids"),
+        ("a/b/meta/id", "id"),
+        ("a/ids", "ids"),
+        ("a/b/id", "a/b/doc_id"),
+    ],
+)
+def test_the_nearest_array_named_id_goes_before_the_others(ids, other):
+    with h5py.File("x.h5", "w") as file:
+        file["a/b/emb"], file[ids], file[other] = X, IDS, ROWS + 5
+    assert_reads("x.h5")
+
+
+def test_outer_ids_do_not_go_before_the_candidates_of_the_own_group():
+    with h5py.File("x.h5", "w") as file:
+        file["docs/emb"], file["docs/doc_id"], file["ids"] = X, IDS, ROWS + 5
+    assert "ids could be 'docs/doc_id', 'ids'" in refusal("x.h5")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "their_ids"),
+    [("train", "test", "test_ids"), ("image_emb", "text_emb", "text_ids")]
+    + [("docs", "queries", "query_id"), ("X_train", "X_test", "id_test")],
+)
+def test_the_ids_of_another_matrix_are_passed_over(ours, theirs, their_ids):
+    np.savez("x.npz", **{ours: X, theirs: X, their_ids: IDS})
+    assert_reads("x.npz", ROWS, column=ours)
+    assert "named after another matrix" in source("x.npz", column=ours).origin.why_no_ids
+    assert_reads("x.npz", column=theirs)
+    assert_reads("x.npz", column=ours, id_column=their_ids)
 
 
 def test_a_matrix_is_not_taken_while_the_embeddings_lie_unread_beside_it():
@@ -244,6 +357,18 @@ def test_a_spark_vector_is_read_at_its_full_size(sparse, column):
     for name, contents in files.items():
         assert_reads(save(name, contents), vectors=expected, column=column)
     assert_reads(save("x.csv", FRAME.assign(embedding=texts)), vectors=expected)
+    printed = [
+        f"SparseVector(12, {dict(zip(c['indices'], c['values'], strict=True))})"
+        if "size" in c
+        else f"DenseVector({c['values']})"
+        for c in cells
+    ]
+    assert_reads(save("x.csv", BESIDE.assign(features=printed)), vectors=expected)
+
+
+@pytest.mark.parametrize("cell", ["{1:0.5,3:0.25}/16", "SparseVector(16, [1], [0.5])"])
+def test_a_sparse_vector_in_a_form_that_is_not_read_stops_the_counters(cell):
+    assert "could be 'page,tokens', 'v'" in refusal(save("x.csv", BESIDE.assign(v=cell)))
 
 
 @pytest.mark.parametrize("name", ["x.parquet", "x.jsonl"])

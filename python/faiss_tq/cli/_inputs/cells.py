@@ -27,6 +27,10 @@ _OPENS_VECTOR = re.compile(
 _COMMA_IN_NUMBERS = re.compile(r"(-?\d+,\d+([eE][-+]?\d+)?(,?\s+|$))+")
 # Spark prints a sparse vector as (size,[indices],[values]).
 _SPARSE = re.compile(r"\((\d+),\s*\[([\d,\s]*)\],\s*\[([^\[\]]*)\]\)")
+# PySpark prints it as SparseVector(size, {index: value}).
+_PYSPARK = re.compile(r"SparseVector\((\d+),\s*\{([^{}]*)\}\)")
+# The text of a vector in other forms, such as pgvector's {index:value}/size.
+_OTHER_VECTOR = re.compile(r"\w*(Vector|Vec)\(|\{\d+:[^{}]*\}/\d")
 # Longer than a SHA-256 in hexadecimal, or mixed as base64 is, or with escaped bytes.
 _ENCODED = re.compile(
     r"[\w+/-]{65,}={0,2}"
@@ -126,7 +130,7 @@ def looks_like_vector(value: Any) -> bool:
     if not isinstance(value, str) or as_number(value) is not None:
         return False
     text = value.strip()
-    if _SPARSE.fullmatch(text):
+    if _SPARSE.fullmatch(text) or _PYSPARK.fullmatch(text):
         return True
     start = _SCALAR.sub(r"\1", text[:200]).removeprefix("DenseVector")
     # A few values with bars between them are tags.
@@ -158,6 +162,7 @@ def may_hide_vector(value: Any) -> bool:
     return (
         numbers >= max(_MANY_NUMBERS, len(pieces) / 3)
         or _ENCODED.fullmatch(start) is not None
+        or _OTHER_VECTOR.match(start) is not None
         or looks_like_vector(value)
     )
 
@@ -168,6 +173,9 @@ def as_vector(value: Any) -> NDArray[Any]:
         raise ValueError("has no vector")
     if isinstance(value, str) and (match := _SPARSE.fullmatch(value.strip())):
         value = Sparse(match[1], _items(match[2]), _items(match[3]))
+    elif isinstance(value, str) and (match := _PYSPARK.fullmatch(value.strip())):
+        items = _items(match[2].replace(":", ","))
+        value = Sparse(match[1], items[::2], items[1::2])
     if isinstance(value, Sparse):
         return _dense(value)
     if (raw := packed.as_bytes(value)) is not None and as_number(value) is None:

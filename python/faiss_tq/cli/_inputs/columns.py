@@ -16,7 +16,14 @@ from faiss_tq.cli._inputs.cells import (
     looks_like_vector,
     may_hide_vector,
 )
-from faiss_tq.cli._inputs.names import find_name, folded, names_ids, names_rows, quoted
+from faiss_tq.cli._inputs.names import (
+    find_name,
+    folded,
+    mentions_embedding,
+    names_ids,
+    names_rows,
+    quoted,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +63,10 @@ class Column:
         lists = [v for v in self.values if isinstance(v, list) and v]
         lengths = [len(v) for v in lists if isinstance(v[0], str | dict)]
         if lengths and 10 * lengths.count(max(lengths)) < 9 * len(lengths):
+            return False
+        # So are texts of nothing but digits, such as years.
+        digits = all(isinstance(item, str) and item.isdecimal() for v in lists for item in v)
+        if lists and digits and not mentions_embedding(self.name):
             return False
         return self.mostly(looks_like_vector)
 

@@ -21,7 +21,13 @@ from faiss_tq.cli._inputs.cells import (
 )
 from faiss_tq.cli._inputs.columns import Column
 from faiss_tq.cli._inputs.layout import LONG_RUN, Layout, choose, choose_vectors, signs_of_candidate
-from faiss_tq.cli._inputs.names import find_name, folded, mentions_embedding, wraps_element
+from faiss_tq.cli._inputs.names import (
+    find_name,
+    folded,
+    mentions_embedding,
+    names_ids,
+    wraps_element,
+)
 from faiss_tq.cli._inputs.stored import HEAD_ROWS, NoVectorsError, Selection, Stored
 
 _Fields = dict[str, Any]
@@ -29,8 +35,10 @@ _Fields = dict[str, Any]
 _BARE = "vector"
 # Only a name in the plural says that a list of lists is several rows, and not a row's tokens.
 _SEVERAL = re.compile(r"(.*[^a-z])?(embeddings|vectors|predictions)(\..*)?")
-# The lists that have an entry for each of several embeddings.
-_PER_EMBEDDING = re.compile(r"(.*\.)?(ids|keys|texts|inputs?|documents|metadatas|sentences|uris)")
+# Besides ids, the lists that have an entry for each of several embeddings.
+_PER_EMBEDDING = re.compile(
+    r"(.*\.)?(keys?|uuids?|texts|inputs?|documents|metadatas|sentences|uris)"
+)
 _ONE_DOCUMENT = (
     "Its JSON is one object. If that is a whole table, save it as JSON Lines or as an array of "
     'objects, as to_json(orient="records") does.'
@@ -49,9 +57,15 @@ def open_json(path: Path, selection: Selection) -> Iterator[Stored]:
         if is_one_object and (frame := _rows_of_frame(head[0][1])):
             yield stored(((None, row) for row in frame), selection)
             return
-        stem = None if selection.column == _BARE else _stem_of_cells([v for _, v in head])
+        in_cells = _are_cells([v for _, v in head], selection)
         with _advice(_ONE_DOCUMENT if is_one_object else None):
-            yield stored(((n, _record(v, n, stem)) for n, v in chain(head, values)), selection)
+            table = stored(
+                ((n, _record(v, n, in_cells)) for n, v in chain(head, values)), selection
+            )
+            # The parts of a folder must agree on this name, whichever way each was read.
+            if in_cells and table.origin.vectors == f"0..{len(head[0][1]) - 1}":
+                table = replace(table, origin=replace(table.origin, vectors=_BARE))
+            yield table
 
 
 def stored(records: Iterator[tuple[int | None, _Fields]], selection: Selection) -> Stored:
@@ -132,12 +146,15 @@ def _choose(records: Sequence[_Fields], selection: Selection) -> tuple[Layout, l
     filled = [column.name for column in columns if not column.is_empty]
     vectors, _ = choose_vectors(columns, selection)
     table = (fields for record in records for fields in _rows(record, vectors[0].name))
+    first = list(islice(table, HEAD_ROWS))
+    # Any list of objects that a row still has is of other things, such as authors with their ids.
+    fields_of = _flattened if selection.id_column is None else _offered
     if len(vectors) > 1:
-        return choose(columns, selection), filled
+        own = {name for fields in first for name, _ in fields_of(fields)}
+        kept = [c for c in columns if c.name in own or not names_ids(c.name) or c in vectors]
+        return choose(kept, selection), filled
     name = vectors[0].name
-    head = [
-        dict(_offered(fields)) | {name: _field(fields, name)} for fields in islice(table, HEAD_ROWS)
-    ]
+    head = [dict(fields_of(fields)) | {name: _field(fields, name)} for fields in first]
     layout = choose(_columns(head, records), replace(selection, column=name))
     if selection.column is None:
         layout = replace(layout, signs=signs_of_candidate(vectors))
@@ -167,28 +184,32 @@ def _field(fields: _Fields, name: str) -> Any:
     return inner.get(find_name(name, list(inner)) or name)
 
 
-def _record(value: Any, line: int, stem: str | None) -> _Fields:
+def _record(value: Any, line: int, in_cells: bool) -> _Fields:
     if isinstance(value, dict):
         return value
     if not isinstance(value, list):
         raise ValueError(f"line {line:,} holds {shortened(value)}, not an object or a list")
-    return {_BARE: value} if stem is None else {f"{stem}{i}": v for i, v in enumerate(value)}
+    return {str(i): cell for i, cell in enumerate(value)} if in_cells else {_BARE: value}
 
 
-def _stem_of_cells(head: Sequence[Any]) -> str | None:
-    """Return what to call the cells of bare lists, if those may be more than just vectors."""
+def _are_cells(head: Sequence[Any], selection: Selection) -> bool:
+    """Whether bare lists may be more than vectors, and so are rows of a table with no header."""
     if not all(isinstance(value, list) and len(value) > 1 for value in head):
-        return None
-    # A row such as [id, text, vector] is one of a table with no header.
+        return False
+    if selection.column is not None:
+        return folded(selection.column) != _BARE
+    # A row may be [id, text, vector].
     if any(isinstance(cell, list) and len(cell) > 1 for cell in head[0]):
-        return ""
+        return True
     if any(isinstance(cell, str) and as_number(cell) is None for cell in head[0]):
-        return ""
-    # Whole numbers before or after fractions may be ids. With a name, `layout` asks about them.
-    has_fractions = any(as_id(cell) is None for value in head for cell in value[1:-1])
-    ends = ({as_id(value[end]) for value in head} - {None} for end in (0, -1))
-    may_be_ids = has_fractions and any(len(ids) == len(head) >= LONG_RUN for ids in ends)
-    return "item" if may_be_ids else None
+        return True
+    # Whole numbers at an end may be ids or labels.
+    ends = ([as_id(value[end]) for value in head] for end in (0, -1))
+    return (
+        len(head) >= LONG_RUN
+        and any(None not in end for end in ends)
+        and any(as_id(cell) is None for value in head for cell in value)
+    )
 
 
 def _flattened(fields: _Fields, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -274,6 +295,7 @@ def _share(fields: _Fields, i: int, count: int) -> _Fields:
     own = {
         name: cell[i]
         for name, cell in fields.items()
-        if isinstance(cell, list) and len(cell) == count and _PER_EMBEDDING.fullmatch(folded(name))
+        if isinstance(cell, list) and len(cell) == count
+        if names_ids(name) or _PER_EMBEDDING.fullmatch(folded(name))
     }
     return dict(_flattened(fields | own)) if own else fields

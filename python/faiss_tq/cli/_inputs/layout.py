@@ -11,15 +11,15 @@ bytes or a long run has, and a name like "embedding".
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
 
 from faiss_tq.cli._inputs import packed
 from faiss_tq.cli._inputs.cells import as_number, as_vector, numbers
-from faiss_tq.cli._inputs.columns import Column, named, runs, spelled, spelling_of
-from faiss_tq.cli._inputs.id_columns import choose_ids
+from faiss_tq.cli._inputs.columns import Column, runs, spelled, spelling_of
+from faiss_tq.cli._inputs.id_columns import choose_ids, named_ids
 from faiss_tq.cli._inputs.id_signs import Verdict, verdicts
 from faiss_tq.cli._inputs.names import (
     find_name,
@@ -27,6 +27,7 @@ from faiss_tq.cli._inputs.names import (
     is_made_up,
     mentions_embedding,
     names_embedding,
+    names_ids,
     names_rows,
     quoted,
 )
@@ -78,7 +79,7 @@ class Layout:
 def choose(columns: Sequence[Column], selection: Selection) -> Layout:
     """Find the vectors and the ids. Columns with no names of their own are called 0, 1, 2…"""
     if selection.id_column:
-        named(selection.id_column, columns)
+        named_ids(columns, selection)
     vectors, unnamed_ids = choose_vectors(columns, selection)
     in_one_cell = len(vectors) == 1 and not vectors[0].holds_numbers
     if in_one_cell:
@@ -90,6 +91,8 @@ def choose(columns: Sequence[Column], selection: Selection) -> Layout:
     if selection.keyed:
         _refuse_repeated([column.name for column in rest if column.name])
     ids, origin = choose_ids(rest, selection, spelling_of(vectors), unnamed_ids)
+    if selection.column is None and len(vectors) > 1 and is_made_up(vectors[0].name):
+        origin = replace(origin, unsure_ends=_unsure_ends(vectors, selection.flag))
     others = [c for c in rest if selection.with_metadata and c is not ids and not _counts_rows(c)]
     shown = _BOTH_SIGNS if selection.column is not None else signs_of_candidate(vectors)
     names = [column.name for column in vectors]
@@ -129,9 +132,8 @@ def choose_vectors(
             )
     _refuse_repeated([folded(column.name) for column in vectors])
     if [vectors] == runs(vectors) and not mentions_embedding(vectors[0].name):
-        no_header = all(is_made_up(c.name) or names_rows(c.name) for c in columns)
-        unnamed = no_header or vectors[0].name.isdecimal()
-        return _without_unnamed_ids(vectors, unnamed, selection.flag)
+        has_ids = any(names_ids(column.name) for column in columns)
+        return _without_unnamed_ids(vectors, has_ids, selection.flag)
     return vectors, []
 
 
@@ -142,7 +144,8 @@ def signs(column: Column) -> int:
         return _BOTH_SIGNS if mentions_embedding(column.name) else int(not is_one_id)
     if column.holds_numbers or not names_embedding(column.name):
         return 0
-    return _BOTH_SIGNS if column.is_empty else 1
+    # Cells that are null in the first rows are judged as they come. Unseen ones never are.
+    return 1 if column.head else _BOTH_SIGNS
 
 
 def signs_of_candidate(columns: Sequence[Column]) -> int:
@@ -195,26 +198,38 @@ def _plain_numbers(columns: list[Column]) -> list[list[Column]]:
 
 
 def _without_unnamed_ids(
-    run: list[Column], unnamed: bool, flag: str
+    run: list[Column], has_ids: bool, flag: str
 ) -> tuple[list[Column], list[Column]]:
-    """Take ids off the ends of an `unnamed` run. A header speaks against that, so there, ask."""
+    """Take ids off a run's ends. Real names or a column of ids speak against that, so ask."""
     if run[0].whole_numbers() is None and run[-1].whole_numbers() is None:
         return run, []
-    verdict = _verdicts(run)
+    verdict, unnamed = _verdicts(run), is_made_up(run[0].name)
     run, ids = list(run), []
     for end in 0, -1:
         while len(run) > 1 and len(set(run[end].whole_numbers() or ())) > 1:
-            if verdict[run[end]] is Verdict.IDS and unnamed:
+            if verdict[run[end]] is Verdict.IDS and unnamed and not has_ids:
                 ids.append(run.pop(end))
-            elif verdict[run[end]] is (Verdict.DOUBT if unnamed else Verdict.IDS):
-                whole, rest = spelling_of(run), spelling_of(run[1:] if end == 0 else run[:-1])
-                raise ValueError(
-                    f"its column {run[end].name} is unlike the others, and may be ids or labels. "
-                    f"Give `{flag} {rest}` to leave it out, or `{flag} {whole}` to keep it."
-                )
+            elif verdict[run[end]] in (Verdict.IDS, Verdict.DOUBT if unnamed else None):
+                raise ValueError(_unlike_the_others(run, end, flag))
             else:
                 break
     return run, ids
+
+
+def _unsure_ends(run: Sequence[Column], flag: str) -> list[tuple[int, str]]:
+    """Beside fractions, an end that is one whole number so far may be labels in sorted order."""
+    ends = [end for end in (0, -1) if len(set(run[end].whole_numbers() or ())) == 1]
+    if not ends or all(column.whole_numbers() for column in run):
+        return []
+    return [(end, _unlike_the_others(run, end, flag)) for end in ends]
+
+
+def _unlike_the_others(run: Sequence[Column], end: int, flag: str) -> str:
+    whole, rest = spelling_of(run), spelling_of(run[1:] if end == 0 else run[:-1])
+    return (
+        f"its column {run[end].name} is unlike the others, and may be ids or labels. "
+        f"Give `{flag} {rest}` to leave it out, or `{flag} {whole}` to keep it."
+    )
 
 
 def _verdicts(columns: Sequence[Column]) -> dict[Column, Verdict]:

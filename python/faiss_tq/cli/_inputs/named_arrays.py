@@ -4,7 +4,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -20,7 +20,14 @@ from faiss_tq.cli._inputs.columns import Column
 from faiss_tq.cli._inputs.id_columns import choose_ids
 from faiss_tq.cli._inputs.layout import LONG_RUN, signs
 from faiss_tq.cli._inputs.matrices import mapped, npy_header
-from faiss_tq.cli._inputs.names import find_name, is_the_id, mentions_embedding, names_ids, quoted
+from faiss_tq.cli._inputs.names import (
+    find_name,
+    is_the_id,
+    mentions_embedding,
+    names_ids,
+    quoted,
+    subject,
+)
 from faiss_tq.cli._inputs.stored import (
     HEAD_ROWS,
     Array,
@@ -52,6 +59,7 @@ def stored_entry(
         if other != name and count
     }
     own = [other for other in entries if other != name and _belongs(other, name)]
+    own = [other for other in own if not _are_ids_of_another(other, name, entries)]
     offered = [o for o in own if selection.with_ids and (names_ids(o) or selection.keyed)]
     rows = np.arange(min(count, HEAD_ROWS))
     columns = [
@@ -59,19 +67,20 @@ def stored_entry(
         for other, array in fitting.items()
         if other in offered or selection.id_column
     ]
-    ids, origin = choose_ids(columns, selection, name)
+    ids, origin = choose_ids(columns, selection, name, exact=_nearest_ids(columns, name))
     if selection.with_ids and not any(names_ids(column.name) for column in columns):
         for other in filter(names_ids, entries):
             array = entries[other]
             fault = array if isinstance(array, str) else f"has the shape {array.shape}"
             why = f"there are {count:,} vectors, and {other!r} {fault}"
             if other in fitting:
-                why = (
-                    f"{other!r} lies in another group than the vectors (--id-column could name it)"
-                )
+                fault = "lies in another group than the vectors"
+                if _belongs(other, name):
+                    fault = "is named after another matrix"
+                why = f"{other!r} {fault} (--id-column could name it)"
             origin = replace(origin, why_no_ids=why)
     others = {
-        other.rpartition("/")[2]: fitting[other]
+        _leaf(other): fitting[other]
         for other in own
         if selection.with_metadata and other in fitting and other != origin.ids
     }
@@ -85,6 +94,28 @@ def _belongs(other: str, matrix: str) -> bool:
     if group in (own, f"{own}/meta".lstrip("/"), f"{own}/metadata".lstrip("/")):
         return True
     return is_the_id(leaf) and (not group or own.startswith(f"{group}/"))
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _nearest_ids(columns: Sequence[Column], matrix: str) -> list[Column]:
+    """Return the arrays named `id` in the nearest group that has any with a name like ids."""
+    depths = {c: min(c.name.count("/"), matrix.count("/")) for c in columns if names_ids(c.name)}
+    nearest = max(depths.values(), default=0)
+    return [c for c, depth in depths.items() if depth == nearest and is_the_id(_leaf(c.name))]
+
+
+def _are_ids_of_another(ids: str, matrix: str, entries: Entries) -> bool:
+    """True of `test_ids` beside the matrix `test`, unless that is the one being read."""
+    if not names_ids(ids) or (words := subject(_leaf(ids))) <= subject(matrix):
+        return False
+    return any(
+        subject(_leaf(other)) == words and not names_ids(other)
+        for other, array in entries.items()
+        if isinstance(array, Array) and matrix_layout(array.shape)
+    )
 
 
 def choose_matrix(entries: Entries, selection: Selection) -> str:
@@ -105,7 +136,7 @@ def choose_matrix(entries: Entries, selection: Selection) -> str:
         return name
     # Pickled texts often lie beside the vectors, and are never the ones meant.
     matrices = [name for name in matrices if "pickled" not in str(entries[name])] or matrices
-    if not matrices and {"data", "indices", "indptr"} <= {n.rpartition("/")[2] for n in entries}:
+    if not matrices and {"data", "indices", "indptr"} <= set(map(_leaf, entries)):
         raise ValueError("it holds a sparse matrix; save its toarray() instead")
     if not matrices:
         raise ValueError("it has no two-dimensional array of numbers")

@@ -63,6 +63,13 @@ def names_embedding(name: str) -> bool:
     return _EMBEDDING.fullmatch(words[-1]) is not None
 
 
+def subject(name: str) -> set[str]:
+    """Return the words that say what an array is of: "query" for `queries` and `query_ids`."""
+    words = (word.lower() for word in _WORD.findall(name))
+    kept = (w for w in words if not (w == "x" or names_ids(w) or _EMBEDDING.fullmatch(w)))
+    return {re.sub("ies$", "y", word).removesuffix("s") for word in kept}
+
+
 def find_name(wanted: str, names: Sequence[str]) -> str | None:
     """Return `wanted` as it is spelled among `names`, whatever the letter case."""
     if wanted in names:

@@ -52,6 +52,7 @@ def are_float32(cells: Sequence[bytes]) -> bool:
         and not ((firsts > 0) & (firsts < 1 << 23)).all()
         # In bfloat16 the low half of each word is a value too.
         and not (len(bits) >= 16 and _are_bfloat16(bits))
+        and not _halves_are_alike(bits)
         # A float64 that holds a short number has a low word of zero.
         and not (len(bits) >= 16 and len(bits) % 2 == 0 and not bits[::2].any())
     )
@@ -82,6 +83,12 @@ def _are_bfloat16(bits: NDArray[np.uint32]) -> bool:
     if not (bits & 0x7F).any():
         return False
     return _are_usual(low) and abs(_quartiles(low)[1] - _quartiles(high)[1]) <= _MOST_SPREAD
+
+
+def _halves_are_alike(bits: NDArray[np.uint32]) -> bool:
+    """In a narrower type with few values, such as signs, both halves of a word have the same."""
+    low, high = (half[half != 0] for half in (bits & 0xFFFF, bits >> 16))
+    return all(2 * np.isin(a, b).sum() > len(a) for a, b in ((low, high), (high, low)))
 
 
 def _are_usual(values: NDArray[np.float32]) -> bool:

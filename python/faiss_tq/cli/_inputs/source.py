@@ -48,6 +48,21 @@ class Sample(Batch):
     total: int
 
 
+@dataclass
+class _UnsureEnd:
+    """One of `Origin.unsure_ends`, with the range of its values so far."""
+
+    place: int
+    doubt: str
+    least: float = np.inf
+    most: float = -np.inf
+
+    def stays_whole(self, vectors: NDArray[Any]) -> bool:
+        values = vectors[:, self.place].astype(np.float64)
+        self.least, self.most = values.min(initial=self.least), values.max(initial=self.most)
+        return bool((values == values.round()).all())
+
+
 class Source:
     """The rows of `paths`, in order. Every error is a ValueError that names the file.
 
@@ -156,8 +171,13 @@ class Source:
 
     @contextmanager
     def _open(self, path: Path, with_metadata: bool = False) -> Iterator[Stored]:
-        beside = self._parts[path].beside if path in self._parts else ()
-        selection = replace(self._selection, beside=beside, with_metadata=with_metadata)
+        part = self._parts.get(path, Part(path))
+        selection = replace(
+            self._selection,
+            beside=part.beside,
+            partitions=list(part.fields),
+            with_metadata=with_metadata,
+        )
         with _naming(path), ExitStack() as stack:
             try:
                 stored = stack.enter_context(open_stored(path, selection))
@@ -193,6 +213,7 @@ class Source:
     ) -> Iterator[Records]:
         """Keys are filled in only for a `keyed` selection, and metadata only if asked for."""
         total = 0
+        ends = [_UnsureEnd(*end) for end in self.origin.unsure_ends]
         for path in self.files:
             fields = self._parts[path].fields if path in self._parts else {}
             with self._open(path, with_metadata) as stored:
@@ -202,6 +223,7 @@ class Source:
                     rows = np.arange(total, total + count)
                     self._check_alike(path, stored.origin, block.vectors.shape[1], total - start)
                     vectors = _as_float32(block, rows - start)
+                    ends = [end for end in ends if end.stays_whole(block.vectors)]
                     ids = rows
                     keys: list[Any] = rows.tolist() if self._selection.keyed else []
                     if self.origin.ids is not None and self._selection.keyed:
@@ -213,6 +235,9 @@ class Source:
                     total += count
                     if total == limit:
                         return
+        for end in ends:
+            if end.least < end.most:
+                raise ValueError(f"cannot read {self._first}: {end.doubt}")
 
     def _check_alike(self, path: Path, origin: Origin, d: int, row: int) -> None:
         if d != self.d:

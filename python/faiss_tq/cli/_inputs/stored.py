@@ -33,6 +33,7 @@ class Selection:
     keyed : the ids are a collection's keys, and so may be text
     with_metadata : blocks bring the other columns too
     beside : the folder's files of another format, which may be the vectors
+    partitions : the fields that the names of the file's folders give
     """
 
     column: str | None = None
@@ -45,6 +46,7 @@ class Selection:
     keyed: bool = False
     with_metadata: bool = False
     beside: Sequence[str] = ()
+    partitions: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Origin:
     transforms, lossy_codes : as in `Contents`
     text_ids : a column of ids that only a collection can keep
     unsure_ids : the first rows alone speak for `ids`, so a later fault means that they are none
+    unsure_ends : coordinates that are one whole number in the first rows, each with the error to
+        give if all rows prove to hold several whole numbers there, as labels do
     """
 
     vectors: str | None = None
@@ -81,6 +85,7 @@ class Origin:
     lossy_codes: str | None = None
     text_ids: str | None = None
     unsure_ids: bool = False
+    unsure_ends: Sequence[tuple[int, str]] = ()
 
 
 @dataclass(frozen=True)
