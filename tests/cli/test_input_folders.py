@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from reading import FRAME, IDS, ROWS, X, assert_reads, refusal, save
+from reading import FRAME, IDS, ROWS, X, assert_reads, refusal, save, source
 
 pytestmark = pytest.mark.usefixtures("small_batches")
 
@@ -103,6 +103,52 @@ def test_the_metadata_beside_numpy_shards_is_not_taken_for_the_vectors():
     assert "could be 'page,tokens', or lie in images/0.npy" in refusal("d")
     save("d/metadata/0.parquet", FRAME)
     assert_reads("d")
+
+
+@pytest.mark.parametrize("name", ["embeddings.jsonl", "a.csv", "data.json", "data.txt"])
+def test_the_metadata_beside_vectors_in_text_is_not_taken_for_the_vectors(name):
+    save("d/meta.parquet", FRAME.drop(columns="embedding"))
+    save("d/config.json", '{"version": 1.5}')
+    save("d/README.txt", "Pages and tokens")
+    assert_reads("d", vectors=FRAME[["page", "tokens"]])
+    save(f"d/{name}", "\n".join(map(str, X.tolist())))
+    assert f"could be 'page,tokens', or lie in {name}" in refusal("d")
+
+
+@pytest.mark.parametrize(
+    "names", ["ada e5", "fp16 fp32", "f16 f32", "face beef", "v1 v2", "0_fp16 0_fp32 1_fp16"]
+)
+def test_names_that_only_look_like_numbers_are_no_parts(names):
+    Path("d").mkdir()
+    for name in names.split():
+        np.save(f"d/emb_{name}.npy", X)
+    assert "not the numbered parts of one table" in refusal("d")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda i: f"shard{i + 1}",
+        lambda i: f"emb_{i:02x}",
+        lambda i: f"{500 + 5 * i}_{505 + 5 * i}",
+        lambda i: f"part-{i + 7:05}-{random_uuid()}-c000",
+        lambda i: f"{i + 7:08x}",
+    ],
+    ids=["joined", "hex", "ranges", "uuid", "long hex"],
+)
+def test_parts_may_be_numbered_in_many_ways(name):
+    Path("d").mkdir()
+    for i, shard in enumerate(np.split(X, 18)):
+        np.save(f"d/{name(i)}.npy", shard)
+    assert_reads("d", ROWS)
+
+
+def test_a_partition_is_named_as_the_reason_that_it_gives_no_ids():
+    save("d/id=7/0.parquet", FRAME[["embedding"]])
+    assert "'id' is a partition" in source("d").origin.why_no_ids
+    assert "'id' is a partition" in refusal("d", id_column="id")
+    save("d/id=7/0.parquet", FRAME)
+    assert_reads("d", id_column="id")
 
 
 def test_a_short_last_part_does_not_make_a_column_the_ids():

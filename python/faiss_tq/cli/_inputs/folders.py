@@ -5,15 +5,17 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import islice, takewhile, zip_longest
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from faiss_tq.cli._inputs.compression import open_bytes
 from faiss_tq.cli._inputs.formats import Format, format_of, named_format
 from faiss_tq.cli._inputs.metadata import text_reader
-from faiss_tq.cli._inputs.names import quoted
+from faiss_tq.cli._inputs.names import mentions_embedding, names_embedding, quoted
 
 # What each format keeps in a table's folder. Only that knows which rows are still there.
 _TABLE_FORMATS = {
@@ -28,8 +30,11 @@ _TABLE_FORMATS = {
 _INSIDE_TABLE = re.compile(r"data|bucket-\d+|.+=.*")
 # Parts are numbered in decimal or in hexadecimal, or named by a UUID.
 _NUMBER = re.compile(r"[0-9a-fA-F]+")
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 # A folder of any format may have its settings or its notes under such names.
 _SIDE_FILES = (".json", ".txt")
+_NOTE_BYTES = 1 << 16
+_MOST_FRACTIONS_IN_NOTE = 64
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -37,7 +42,7 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 class Part:
     """`fields` are those that the names of its folders give, as `day=1` does.
 
-    `beside` are the folder's arrays in other formats.
+    `beside` are the folder's files in other formats that may hold vectors, one of each.
     """
 
     path: Path
@@ -61,7 +66,10 @@ def parts(folder: Path) -> list[Part]:
             f"it has {quoted(sorted(_visible(folder))[:3])}"
         )
     chosen = _the_table(found)
-    beside = [str(paths[0]) for kind, paths in found.items() if kind != chosen and not kind.is_text]
+    beside: list[str] = []
+    for kind in (kind for kind in found if kind != chosen):
+        paths = sorted(found[kind], key=lambda path: not mentions_embedding(str(path)))
+        beside += islice((str(path) for path in paths if not _is_note(folder / path)), 1)
     return [
         Part(folder / path, fields, beside)
         for path, fields in zip(found[chosen], _partitions(found[chosen]), strict=True)
@@ -75,8 +83,11 @@ def _the_table(found: dict[Format, list[Path]]) -> Format:
         k for k, paths in found.items() if any(named_format(p) not in _SIDE_FILES for p in paths)
     ]
     kinds = kinds or list(found)
-    series = {_pattern(path): str(path) for kind in kinds for path in reversed(found[kind])}
-    if len(series) > 1:
+    paths = [path.as_posix() for kind in kinds for path in reversed(found[kind])]
+    # The parts of one table share their path, less its partitions and its numbers.
+    words = [re.split(r"[\W_]", _UUID.sub("0", re.sub(r"=[^/]*/", "/", path))) for path in paths]
+    if not all(_count_parts(set(place)) for place in zip_longest(*words, fillvalue="")):
+        series = {re.sub(r"(?<![^\W_])\d+", "#", path): path for path in paths}
         raise ValueError(
             f"its files are not the numbered parts of one table: {quoted(sorted(series.values()))}"
             "; name the ones to read"
@@ -84,9 +95,23 @@ def _the_table(found: dict[Format, list[Path]]) -> Format:
     return kinds[0]
 
 
-def _pattern(path: Path) -> str:
-    """Return what the parts of one table share: their path, less its numbers and partitions."""
-    return _NUMBER.sub("#", re.sub(r"=[^/]*/", "=/", path.as_posix()))
+def _count_parts(words: set[str]) -> bool:
+    """Whether the words at one place in the files' names are one word, or the numbers of parts."""
+    if len(words) == 1 or all(re.fullmatch(r"\d+|[0-9a-fA-F]{8,}", word) for word in words):
+        return True
+    # "part1" and "0a" are numbers in a series that has a start. "fp16", "ada" and "v1" are not.
+    stem = os.path.commonprefix(list(words))
+    starts = any(re.match(r"0*[01](?!\d)", word.removeprefix(stem)) for word in words)
+    return starts and stem.lower() != "v" and len({_NUMBER.sub("#", w) for w in words}) == 1
+
+
+def _is_note(path: Path) -> bool:
+    """Whether a file is settings or notes, by its name and by how few numbers it begins with."""
+    if named_format(path) not in _SIDE_FILES or names_embedding(path.name.partition(".")[0]):
+        return False
+    with suppress(OSError, ValueError, ImportError), open_bytes(path) as file:
+        return len(re.findall(rb"\d\.\d", file.read(_NOTE_BYTES))) <= _MOST_FRACTIONS_IN_NOTE
+    return True
 
 
 def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[tuple[Path, Format]]:
