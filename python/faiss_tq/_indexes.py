@@ -261,7 +261,7 @@ class IndexIVFTQ(_TQIndex, faiss.IndexIVF):
 
         Parameters
         ----------
-        queries : at least 20 rows, as this index receives them, which is after any pre-transform.
+        queries : at least 20 distinct rows, as this index receives them after any pre-transform.
             They need no labels. With None, stored vectors stand in for queries again.
         """
         if queries is None:

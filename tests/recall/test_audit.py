@@ -143,3 +143,20 @@ def test_audit_works_while_others_search_and_write(data):
         for job in jobs:
             job.result()
     assert min(audits) > 0.92
+
+
+def test_rows_that_take_turns_in_one_call_are_all_sampled(index, data):
+    queries = data[0][:1024]
+    index.search(queries, 1)
+    for kind in range(4):
+        assert 50 < len(rows_of(index.recent_queries()) & rows_of(queries[kind::4])) < 78
+
+
+def test_repeats_of_a_query_count_once_in_a_calibration(index, data):
+    queries, other = data[1][:100], faiss.clone_index(index)
+    frequent = np.tile(queries[0], (2000, 1))
+    with pytest.raises(RuntimeError, match="at least 20 .* repeats aside, got 5"):
+        index.calibrate(np.vstack([frequent, queries[:5]]))
+    index.calibrate(np.vstack([frequent, queries]))
+    other.calibrate(queries)
+    np.testing.assert_array_equal(faiss.serialize_index(index), faiss.serialize_index(other))

@@ -152,3 +152,16 @@ def test_it_holds_under_an_id_map():
     rows = np.arange(0, len(x), 200)
     found = index.search(queries, 10, params=under(faiss.IDSelectorBatch(rows * 3)))[1]
     assert recall(found, x[rows], queries, ids=rows * 3) >= 94
+
+
+def test_an_array_that_hides_a_few_ids_costs_no_more_than_a_batch(case):
+    index, _, queries = case
+    ids, costs = at_random(0.01), []
+    for kind in faiss.IDSelectorArray, faiss.IDSelectorBatch:
+        hidden = kind(ids)
+        selector = faiss.IDSelectorNot(hidden)
+        check(case, np.setdiff1d(np.arange(N), ids), selector)
+        faiss.cvar.indexIVF_stats.reset()
+        index.search(queries, 10, params=under(selector))
+        costs.append(faiss.cvar.indexIVF_stats.ndis)
+    assert costs[0] == costs[1] < len(queries) * N / 2

@@ -166,6 +166,17 @@ def interrupt(call, checks):
         call()
 
 
+@pytest.mark.parametrize("spelling", ["IVF16_HNSW8,TQ4s", "IVF16_HNSW8,TQ4s_spill2"])
+def test_the_quantizer_does_not_take_ctrl_c_in_the_middle_of_an_update(spelling):
+    index, ids, new = build(spelling, X), np.arange(len(X)), X[::-1].copy()
+    index.make_direct_map()
+    first = index.reconstruct(0)
+    has_begun = ctrl_c_once(lambda: (index.reconstruct(0) != first).any())
+    with contextlib.suppress(KeyboardInterrupt), has_begun:
+        index.update_vectors(ids, new)
+    assert ((index.reconstruct_batch(ids) - new) ** 2).sum(axis=1).max() < 0.05
+
+
 @pytest.mark.parametrize("spelling", ["IVF16,TQ4s", *ROWS])
 def test_ctrl_c_leaves_an_update_whole_or_undone(spelling):
     old, new = X[:6000], cloud(6000, world=2)

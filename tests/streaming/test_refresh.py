@@ -256,3 +256,24 @@ def test_refresh_never_holds_all_vectors_as_floats(pytestconfig):
     command = [sys.executable, "-c", PEAK_OF_A_REFRESH]
     share = subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True)
     assert 0 < float(share) < 0.25
+
+
+@pytest.mark.parametrize("spelling", ["IVFauto,TQ8", "IVF16,TQ8_spill2", "IVF16,TQ8"])
+def test_the_latest_vector_of_a_repeated_id_stays_so(spelling):
+    index, ids = faiss.index_factory(D, spelling), np.arange(1000) * 7
+    index.set_direct_map_type(faiss.DirectMap.Hashtable)
+    index.train(X)
+    index.add_with_ids(X[:1000], ids)
+    index.add_with_ids(X[1000:2000], ids)
+    index.refresh()
+    assert index.ntotal == 2000
+    np.testing.assert_allclose(index.reconstruct_batch(ids), X[1000:2000], atol=0.05)
+
+
+def test_an_ivfauto_that_is_given_a_number_of_lists_still_finds_vectors_by_id():
+    index = faiss.index_factory(D, "IVFauto,TQ8")
+    index.add(X)
+    index.refresh(nlist=20)
+    for each in index, pickle.loads(pickle.dumps(index)):
+        each.update_vectors(np.array([3]), X[-1:])
+        np.testing.assert_allclose(each.reconstruct_batch([2, 3]), X[[2, -1]], atol=0.05)

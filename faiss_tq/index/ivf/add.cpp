@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <numeric>
 #include <unordered_map>
+#include <utility>
 
 #include <faiss/impl/AuxIndexStructures.h>
 #include <faiss/impl/FaissException.h>
@@ -178,12 +179,20 @@ void IndexIVFTQ::update_vectors(int n_in, const idx_t* ids, const float* x) {
     if (n > 0) {
         open_rows(*partition_, n, x);
     }
-    // The old codes cannot be had back, so nothing from here on looks for Ctrl-C.
+    // The old codes cannot be had back, so nothing may look for Ctrl-C after the first commit. A
+    // quantizer of FAISS's may, and so it is asked about all rows before that.
+    const bool encodes_first = !adaptive && !is_plain_flat(*quantizer);
+    std::vector<Addition> encoded;
     for (size_t first = 0, count = 0; first < n; first += count) {
         // Each row is two changes: one vector goes, and one comes.
         count = std::min((rows_until_upkeep(*partition_) + 1) / 2, n - first);
-        partition_->commit(replacement_by(*partition_, count, ids + first, x + first * size_t(d)));
-        run_upkeep_if_due(*partition_);
+        encoded.push_back(replacement_by(*partition_, count, ids + first, x + first * size_t(d)));
+        if (!encodes_first || first + count == n) {
+            for (Addition& batch : std::exchange(encoded, {})) {
+                partition_->commit(std::move(batch));
+            }
+            run_upkeep_if_due(*partition_);
+        }
     }
     partition_->calibration.keep_fresh(*partition_);
 }

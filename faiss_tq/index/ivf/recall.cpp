@@ -8,6 +8,7 @@
 #include <faiss_tq/index/arguments.h>
 #include <faiss_tq/index/ivf/search.h>
 #include <faiss_tq/index/recall/TrialSearch.h>
+#include <faiss_tq/index/recall/sampling.h>
 
 namespace faiss_tq {
 
@@ -51,14 +52,17 @@ double recall_of(const Partition& partition, size_t n, const float* x, uint64_t 
 
 } // namespace
 
+// The copies of a frequent query tell no more about the others than one does.
 void IndexIVFTQ::calibrate(idx_t n, const float* queries) {
-    if (checked_count(n) > 0) {
-        check_enough("calibrate", size_t(n), "got");
+    codec->check_vectors(checked_count(n), queries);
+    const std::vector<const float*> distinct = distinct_rows(size_t(n), size_t(d), queries);
+    if (n > 0) {
+        const bool repeats = distinct.size() < size_t(n);
+        check_enough("calibrate", distinct.size(), repeats ? "repeats aside, got" : "got");
     }
-    codec->check_vectors(size_t(n), queries);
     const IndexLock::Writing writing(partition_->lock);
     partition_->check_usable();
-    partition_->calibration.calibrate(*partition_, size_t(n), queries);
+    partition_->calibration.calibrate(*partition_, distinct);
 }
 
 std::vector<float> IndexIVFTQ::recent_queries() const {

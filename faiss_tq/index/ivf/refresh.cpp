@@ -25,7 +25,19 @@ using faiss::idx_t;
 
 namespace {
 
-// Reads entries as vectors, by their position in all lists laid end to end.
+// Whether `reconstruct` gives another entry for this one's id.
+bool is_superseded(const Partition& partition, Slot slot) {
+    const idx_t id = partition.id_of(slot);
+    if (partition.rows() != nullptr) {
+        return partition.slot_of(id) != slot;
+    }
+    const auto& latest = partition.index.direct_map.hashtable;
+    const auto entry = latest.find(id);
+    return entry != latest.end() && entry->second != Place::unpack(slot).packed();
+}
+
+// Reads entries as vectors, by their position in all lists laid end to end. The earlier entries of
+// a repeated id come first, so that its latest stays so.
 class EntryReader {
  public:
     explicit EntryReader(const Partition& partition)
@@ -37,6 +49,9 @@ class EntryReader {
             const std::vector<Slot> entries = partition.entries(list_no);
             slots_.insert(slots_.end(), entries.begin(), entries.end());
         }
+        std::stable_partition(slots_.begin(), slots_.end(), [&](Slot slot) {
+            return is_superseded(partition, slot);
+        });
     }
 
     size_t size() const {
@@ -150,6 +165,9 @@ std::unique_ptr<IndexIVFTQ> empty_copy(const IndexIVFTQ& index, size_t nlist) {
     fresh->by_residual = index.by_residual;
     fresh->fit_scale = index.fit_scale;
     fresh->verbose = index.verbose;
+    if (index.direct_map.type == faiss::DirectMap::Hashtable) {
+        fresh->direct_map.type = faiss::DirectMap::Hashtable;
+    }
     Replacement shape;
     shape.spill = Partition::of(index).spill();
     shape.tally.emplace(Partition::of(*fresh).tally()).chooses_spill =
@@ -163,7 +181,12 @@ Replacement parts_of(IndexIVFTQ& fresh, const Partition& partition, size_t new_n
     const IndexIVFTQ& index = partition.index;
     Replacement parts;
     parts.nlist = fresh.nlist;
-    if (Partition::of(fresh).rows() == nullptr) {
+    if (!fresh.direct_map.no()) {
+        parts.direct_map = std::move(fresh.direct_map);
+    } else if (new_nlist > 0 && partition.tally().chooses_nlist && index.direct_map.no()) {
+        // It is no IVFauto from now on, but still finds its vectors by id.
+        parts.direct_map.emplace().type = faiss::DirectMap::Hashtable;
+    } else if (Partition::of(fresh).rows() == nullptr) {
         parts.direct_map.emplace().set_type(
                 index.direct_map.type, fresh.invlists, size_t(index.ntotal));
     }

@@ -166,7 +166,14 @@ Passing::Passing(
     : partition_(partition), sel_(sel), tree_(sel) {
     const auto total = double(partition.index.ntotal);
     const double scoring = partition.rows() ? kRowPrice : kCodePrice;
-    const bool known = tree_.is_known(), must = known && tree_.is_slow_to_ask();
+    // A long array is too slow to ask, unless it only hides a few ids. If those are the nearest, it
+    // is asked about each of them, and walks them all each time.
+    auto hides_few = [&] {
+        const auto listed = double(tree_.listed_ids());
+        return tree_.has_parts() && 4 * listed * listed < total * scoring &&
+               share_passing(partition, sel, 1) > 0.8;
+    };
+    const bool known = tree_.is_known(), must = known && tree_.is_slow_to_ask() && !hides_few();
     auto may_be_few = [&](double count, double finding, double doubt = 1) {
         work_ = finding + count * scoring;
         const double least = count / doubt;

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include <faiss_tq/index/partition/Partition.h>
+#include <faiss_tq/index/recall/sampling.h>
 #include <faiss_tq/index/recall/trials.h>
 #include <faiss_tq/scan/Results.h>
 
@@ -193,21 +194,21 @@ void Calibration::keep_fresh(const Partition& partition) noexcept {
     }
 }
 
-void Calibration::calibrate(const Partition& partition, size_t n, const float* queries) {
-    const size_t d = partition.codec.layout.d, count = std::min(n, kMostTrials);
+void Calibration::calibrate(const Partition& partition, const std::vector<const float*>& queries) {
+    const size_t d = partition.codec.layout.d, n = queries.size(), count = std::min(n, kMostTrials);
     State fresh;
     if (count > 0) {
         // Trials take them in turn, so each run of them should come from all over the sample.
         std::vector<size_t> rows(count);
         for (size_t i = 0; i < count; i++) {
-            rows[i] = i * n / count;
+            rows[i] = row_from_part(i, count, n, 0);
         }
         std::sort(rows.begin(), rows.end(), [](uint64_t a, uint64_t b) {
-            return a * 0x9e3779b97f4a7c15 < b * 0x9e3779b97f4a7c15;
+            return scattered(a) < scattered(b);
         });
         std::vector<float> sample;
         for (const size_t row : rows) {
-            sample.insert(sample.end(), queries + row * d, queries + (row + 1) * d);
+            sample.insert(sample.end(), queries[row], queries[row] + d);
         }
         fresh.queries = std::make_shared<const std::vector<float>>(std::move(sample));
     }

@@ -55,8 +55,8 @@ class Calibration {
     /// For the end of a writer's call. If it fails, the old curve stays.
     void keep_fresh(const Partition& partition) noexcept;
 
-    /// Starts anew, with n checked queries or else with stored vectors.
-    void calibrate(const Partition& partition, size_t n, const float* queries);
+    /// Starts anew, with some checked queries or else with stored vectors.
+    void calibrate(const Partition& partition, const std::vector<const float*>& queries);
 
     /// What a search needs for a target, as `curve` has it. If the codes cannot reach that at k, it
     /// sets any `advice`: once for each target, and once more for a range search.

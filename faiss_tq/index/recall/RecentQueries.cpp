@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include <faiss_tq/index/recall/sampling.h>
+
 namespace faiss_tq {
 
 // Once the ring is full it takes half of the queries, which halves what it pushes out of the cache.
@@ -13,12 +15,12 @@ void RecentQueries::note(size_t n, const float* x) {
         return;
     }
     const size_t d = codec_.layout.d;
-    const size_t coin = ++calls_ * 0x9e3779b97f4a7c15 >> 63;
+    const size_t coin = scattered(++calls_) >> 63;
     const size_t count = std::min(taken_ < kMost ? n : (n + coin) / 2, kMost);
     ring_.reserve(kMost * d);
     ring_.resize(std::min(taken_ + count, kMost) * d);
     for (size_t i = 0; i < count; i++) {
-        std::copy_n(x + i * n / count * d, d, &ring_[taken_++ % kMost * d]);
+        std::copy_n(x + row_from_part(i, count, n, calls_) * d, d, &ring_[taken_++ % kMost * d]);
     }
 }
 
