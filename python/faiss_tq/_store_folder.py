@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from faiss_tq._collection import Collection, is_collection
+from faiss_tq._collection.arguments import checked_rows
 from faiss_tq._collection.folder import DATABASE
 from faiss_tq._collection.opening import DEFAULT_FACTORY
 from faiss_tq._collection.settings import Settings
@@ -59,7 +60,11 @@ class StoreFolder:
         collection = self.existing()
         if keys:
             if collection is None:
-                collection = self._open(d=np.size(vectors[0]))  # type: ignore[index]
+                # The folder keeps its dimension for good, so rows that are refused make none.
+                d = np.size(vectors[0])  # type: ignore[index]
+                metric = self._settings.get("metric", "cosine")
+                checked_rows(keys, vectors, metadata, Settings(d, metric, DEFAULT_FACTORY))
+                collection = self._open(d=d)
             collection.upsert(keys, vectors, metadata)
 
     def similarity(self, score: float) -> float:

@@ -111,7 +111,7 @@ class TQVectorStore(BasePydanticVectorStore):  # type: ignore[misc]
         **delete_kwargs: Any,
     ) -> None:
         """Remove the nodes that have one of `node_ids` and pass `filters`."""
-        if node_ids is None and (filters is None or not filters.filters):
+        if node_ids is None and (filters is None or _is_blank(filters)):
             raise ValueError("delete_nodes needs node_ids or filters; to remove all, call clear")
         if (collection := self.client) is not None:
             collection.delete(node_ids, None if filters is None else _where(filters))
@@ -221,12 +221,21 @@ def _diverse(
 
 def _where(filters: MetadataFilters | None) -> dict[str, Any]:
     """Translate filters. The result has no field's name at its top, so more can be put there."""
-    if filters is None or not filters.filters:
+    if filters is None or _is_blank(filters):
         return {}
-    parts = [_where(x) if isinstance(x, MetadataFilters) else _clause(x) for x in filters.filters]
+    # A group with no filter in it says nothing, and must not make an "or" pass everything.
+    parts = [
+        _where(x) if isinstance(x, MetadataFilters) else _clause(x)
+        for x in filters.filters
+        if not (isinstance(x, MetadataFilters) and _is_blank(x))
+    ]
     if filters.condition == FilterCondition.NOT:
         return {"$not": {"$or": parts}}
     return {"$or" if filters.condition == FilterCondition.OR else "$and": parts}
+
+
+def _is_blank(filters: MetadataFilters) -> bool:
+    return all(isinstance(x, MetadataFilters) and _is_blank(x) for x in filters.filters)
 
 
 def _clause(filter: MetadataFilter) -> object:

@@ -10,7 +10,7 @@ import history
 import pytest
 from collection_cases import everything, keys_of, run_python, vectors
 
-from faiss_tq._collection import entries, inspect
+from faiss_tq._collection import bitmaps, entries, inspect
 
 KILLS = """
     import itertools, mmap, os, random, signal, sys, time, traceback
@@ -329,3 +329,22 @@ READ_ONLY = """
 
 def test_a_folder_that_may_not_be_written_can_be_read():
     run_python(READ_ONLY)
+
+
+def test_a_filter_in_a_batch_does_not_hold_up_other_threads_filters(writer, monkeypatch):
+    writer.upsert(["a"], vectors(1), [{"n": 1}])
+    overrule, found = bitmaps._BatchColumns.overrule, []
+
+    def search_meanwhile(*arguments):
+        query = vectors(1)[0]
+        other = threading.Thread(target=lambda: found.extend(writer.search(query, where={"n": 1})))
+        other.start()
+        other.join(30)
+        assert [hit.key for hit in found] == ["a"]
+        overrule(*arguments)
+
+    monkeypatch.setattr(bitmaps._BatchColumns, "overrule", search_meanwhile)
+    with writer.batch():
+        writer.upsert(["b"], vectors(1), [{"n": 1}])
+        assert writer.delete(where={"n": 1}) == 2
+    assert found

@@ -115,7 +115,7 @@ def nested(depth):
         ({"vectors": X[:2, :5]}, "dimension 5"),
         ({"vectors": X[0]}, "a vector a row"),
         ({"vectors": X[:3]}, "2 keys, but 3 vectors"),
-        ({"vectors": [[1.0] * D, [1.0]]}, "real numbers"),
+        ({"vectors": [[1.0] * D, [1.0]]}, "16 for the key 'a' and 1 for the key 'b'"),
         ({"vectors": X[:2] + 1j}, "real numbers"),
         ({"vectors": X[:2].astype(str)}, "real numbers"),
         ({"keys": "ab"}, "list of keys"),
@@ -239,3 +239,16 @@ def test_a_reader_and_a_closed_collection_refuse_by_name(writer, reader):
     for call in len, lambda c: c.search(X[0]), lambda c: c.delete([1]), Collection.health:
         with pytest.raises(ValueError, match="closed"):
             call(writer)
+
+
+def test_a_path_that_faiss_cannot_write_to_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="not UTF-8"):
+        Collection(tmp_path / "caf\udce9", D)
+    assert not os.listdir(tmp_path)
+
+
+def test_without_a_scratch_folder_sqlite_keeps_its_scratch_in_memory(folder, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    with Collection(folder, D) as collection, collection.batch():
+        connection = collection._open.database.own_write()
+        assert connection.execute("PRAGMA temp_store").fetchone() == (2,)

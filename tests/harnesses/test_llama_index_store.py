@@ -193,3 +193,19 @@ def test_an_empty_list_of_filters_does_not_remove_everything(store):
         store.delete_nodes(filters=MetadataFilters(filters=[]))
     store.delete_nodes(["0"], MetadataFilters(filters=[]))
     assert len(store.client) == N - 1
+
+
+def test_a_group_with_no_filter_in_it_deletes_nothing(store):
+    with pytest.raises(ValueError, match="needs node_ids or filters"):
+        store.delete_nodes(filters=where(where(), where(where())))
+    store.delete_nodes(filters=where(where(), ("n", "==", 3), condition="or"))
+    assert len(store.client) == N - 1
+
+
+def test_a_refused_first_add_does_not_settle_the_dimension(tmp_path):
+    short = TextNode(id_="short", text="a note", embedding=[1.0])
+    with TQVectorStore(tmp_path / "store") as store:
+        with pytest.raises(ValueError, match="1 for the key 'short' and 16 for the key '0'"):
+            store.add([short, NODES[0]])
+        store.add(NODES)
+        assert store.client.d == D

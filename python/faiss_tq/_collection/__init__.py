@@ -4,7 +4,7 @@
     arguments     checks of keys, vectors and metadata;  filters: the language of `where`
     search        one search of a snapshot;  columns, bitmaps: which ids pass a filter
     follower      snapshots, and the index that follows the log;  replica: that index
-    writer        commits and checkpoints;  background: the thread that does the long work
+    writer, batch commits and checkpoints;  background: the thread that does the long work
     entries, log, checkpoints, settings      the tables, and the checkpoint's file
     database, write_lock, folder, opening    connections, the locks, and opening and closing
     forks, errors                            what can go wrong

@@ -3,8 +3,8 @@
 import json
 import math
 import reprlib
-from collections.abc import Iterable, Mapping, Set
-from typing import Any
+from collections.abc import Iterable, Mapping, Set, Sized
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -86,6 +86,41 @@ def checked_vectors(x: NDArray[Any], settings: Settings, keys: list[Key] | None 
     if cosine:
         x = np.divide(x, norms[:, None], out=np.empty(x.shape, np.float32))
     return np.ascontiguousarray(x, dtype=np.float32)
+
+
+def checked_rows(
+    keys: Iterable[Key],
+    vectors: ArrayLike,
+    metadata: Iterable[Mapping[str, Any] | None] | None,
+    settings: Settings,
+) -> tuple[list[Key], list[str], Vectors]:
+    """Return the key, the JSON text and the vector of the last row of each key."""
+    names = checked_keys(keys, ordered=True)
+    if isinstance(vectors, list | tuple):
+        _check_lengths(vectors, names)
+    x = as_floats(vectors, "vectors")
+    if x.shape == (0,):
+        x = x.reshape(0, settings.d)
+    if x.ndim == 2 and len(x) != len(names):
+        raise ValueError(f"there are {len(names)} keys, but {len(x)} vectors")
+    x = checked_vectors(x, settings, names)
+    texts = checked_metadata(metadata, names)
+    last = {key: row for row, key in enumerate(names)}
+    if len(last) == len(names):
+        return names, texts, x
+    rows = list(last.values())
+    return list(last), [texts[row] for row in rows], x[rows]
+
+
+def _check_lengths(vectors: Iterable[object], keys: list[Key]) -> None:
+    key_of = {len(x): key for x, key in zip(vectors, keys, strict=False) if _is_row(x)}
+    if len(key_of) > 1:
+        some = [f"{length} for the key {brief(key)}" for length, key in key_of.items()][:2]
+        raise ValueError(f"the vectors must be rows of one length, but have {' and '.join(some)}")
+
+
+def _is_row(x: object) -> TypeGuard[Sized]:
+    return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1)
 
 
 def json_value(value: object, depth: int = 0) -> Any:

@@ -21,7 +21,9 @@ class Background(ForkAware):
         self.watch_forks()
 
     def after_fork_in_child(self) -> None:
-        self._changed = threading.Condition()
+        # `with` on a Condition runs Python code, in which Ctrl-C would leave it locked.
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
         self._thread: threading.Thread | None = None
         self._woken = False
 
@@ -30,7 +32,7 @@ class Background(ForkAware):
         return self._thread is threading.current_thread()
 
     def wake(self) -> None:
-        with self._changed:
+        with self._lock:
             self._woken = True
             self._changed.notify_all()
             if self._thread is None and not self.stopped:
@@ -47,12 +49,12 @@ class Background(ForkAware):
                 self._thread = thread
 
     def wait_until(self, done: Callable[[], bool], seconds: float) -> None:
-        with self._changed:
+        with self._lock:
             self._changed.wait_for(lambda: done() or self._thread is None, seconds)
 
     def stop(self) -> None:
         """Wait for the call of `work` that is under way, and make no more."""
-        with self._changed:
+        with self._lock:
             self.stopped = True
             self._changed.notify_all()
             thread = self._thread
@@ -66,12 +68,12 @@ class Background(ForkAware):
             while self._goes_on(rest):
                 rest = self._work()
         except BaseException:
-            with self._changed:
+            with self._lock:
                 self._thread = None
             raise
 
     def _goes_on(self, rest: float | None) -> bool:
-        with self._changed:
+        with self._lock:
             self._changed.notify_all()
             if rest:
                 self._changed.wait_for(lambda: self._woken or self.stopped, rest)

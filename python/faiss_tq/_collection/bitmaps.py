@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from sqlite3 import Connection
 
 import numpy as np
@@ -123,8 +123,18 @@ class Bitmaps(ForkAware):
             self.clear()
             raise
 
+    def snapshot(self, filter: Filter, stack: ExitStack) -> tuple[Snapshot, Bitmap]:
+        """Take `lock`, a snapshot that ends with `stack`, and `passing` in it."""
+        with self.lock:
+            snapshot = stack.enter_context(Snapshot(self._follower))
+            bitmap = self._in_commit(filter, snapshot)
+        return snapshot, self._with_batch(filter, snapshot, bitmap)
+
     def passing(self, filter: Filter, snapshot: Snapshot) -> Bitmap:
         """Return a bitmap of the caller's own."""
+        return self._with_batch(filter, snapshot, self._in_commit(filter, snapshot))
+
+    def _in_commit(self, filter: Filter, snapshot: Snapshot) -> Bitmap:
         committed, state = snapshot.committed_state, snapshot.state
         with self._cleared_on_failure():
             self._mend(snapshot)
@@ -136,18 +146,21 @@ class Bitmaps(ForkAware):
                     self._install(_scan(snapshot.committed, missing, committed.ids), needs)
                 bitmap = _bitmap_of(filter, self._table)
             self._remember(filter, bitmap)
-            bitmap = _resized(bitmap, state.ids)
-            if state.change > committed.change:
-                self._batch_columns(filter, snapshot).overrule(filter, snapshot, bitmap)
-            return bitmap
+            return _resized(bitmap, state.ids)
 
-    def _batch_columns(self, filter: Filter, snapshot: Snapshot) -> _BatchColumns:
-        origin, needs = (snapshot.committed_state.change, self._database.rollbacks), filter.needs()
-        if self._batch is None or self._batch.origin != origin:
-            self._batch = _BatchColumns(origin, needs)
-        elif not needs <= self._batch.table.columns.keys():
-            self._batch = _BatchColumns(origin, needs | self._batch.table.columns.keys())
-        return self._batch
+    def _with_batch(self, filter: Filter, snapshot: Snapshot, bitmap: Bitmap) -> Bitmap:
+        """Only the thread that has a batch open gets to its columns, so this needs no lock."""
+        change = snapshot.committed_state.change
+        if snapshot.state.change > change:
+            batch, self._batch = self._batch, None  # A failure below drops them.
+            origin, needs = (change, self._database.rollbacks), filter.needs()
+            if batch is None or batch.origin != origin:
+                batch = _BatchColumns(origin, needs)
+            elif not needs <= batch.table.columns.keys():
+                batch = _BatchColumns(origin, needs | batch.table.columns.keys())
+            batch.overrule(filter, snapshot, bitmap)
+            self._batch = batch
+        return bitmap
 
     def _remember(self, filter: Filter, bitmap: Bitmap) -> None:
         if filter in self._latest:

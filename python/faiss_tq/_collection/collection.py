@@ -1,19 +1,22 @@
 """The public class: each method checks its arguments and calls down."""
 
+import functools
 import io
 import os
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from numbers import Real
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from sqlite3 import Connection
+from typing import Any, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from faiss_tq._collection import arguments, entries, filters, log
 from faiss_tq._collection.arguments import Key, Metadata, Vectors, brief
+from faiss_tq._collection.batch import Batch
 from faiss_tq._collection.bitmaps import Bitmap, unpack
 from faiss_tq._collection.columns import Digests
 from faiss_tq._collection.filters import Filter, Where
@@ -29,6 +32,21 @@ class _Default(str):
 
 
 _FACTORY = _Default(DEFAULT_FACTORY)
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _interruptible(method: _Method) -> _Method:
+    """Ctrl-C can skip the end of a `with` block, and a read left open would hold the writer up."""
+
+    @functools.wraps(method)
+    def tidy(self: "Collection", *arguments: Any, **options: Any) -> Any:
+        try:
+            return method(self, *arguments, **options)
+        except BaseException:
+            self._open.follower.end_own_snapshots()
+            raise
+
+    return cast(_Method, tidy)
 
 
 class Collection:
@@ -81,6 +99,7 @@ class Collection:
         """Whether this object may not write, as in a child that was forked from the writer."""
         return self._open.writer is None or self._open.writer.inherited
 
+    @_interruptible
     def upsert(
         self,
         keys: Iterable[Key],
@@ -92,22 +111,11 @@ class Collection:
         Keys are strings or integers. If one comes twice, its last row counts.
         """
         writer = self._writer()
-        names = arguments.checked_keys(keys, ordered=True)
-        x = arguments.as_floats(vectors, "vectors")
-        if x.shape == (0,):
-            x = x.reshape(0, self.d)
-        if x.ndim == 2 and len(x) != len(names):
-            raise ValueError(f"there are {len(names)} keys, but {len(x)} vectors")
-        x = arguments.checked_vectors(x, self._settings, names)
-        texts = arguments.checked_metadata(metadata, names)
-        last = {key: row for row, key in enumerate(names)}
-        if len(last) < len(names):
-            rows = list(last.values())
-            names, texts, x = list(last), [texts[row] for row in rows], x[rows]
+        names, texts, x = arguments.checked_rows(keys, vectors, metadata, self._settings)
         if names:
-            with writer.transaction(), self._open.database.reading() as connection:
-                entries.put(connection, names, texts, x)
+            writer.write(lambda connection: entries.put(connection, names, texts, x))
 
+    @_interruptible
     def delete(self, keys: Iterable[Key] | None = None, where: Where | None = None) -> int:
         """Remove the entries that have one of `keys` and pass `where`, and return their count.
 
@@ -121,26 +129,28 @@ class Collection:
         bitmaps = self._open.bitmaps
         if filter is not None:
             bitmaps.prepare(filter.needs())
-        with writer.transaction(), self._open.database.reading() as connection:
+
+        def remove(connection: Connection) -> int:
             ids = None if names is None else list(entries.ids_of(connection, names).values())
             if filter is not None:
-                with bitmaps.lock, Snapshot(self._open.follower) as snapshot:
-                    passing = bitmaps.passing(filter, snapshot)
+                with ExitStack() as stack:
+                    snapshot, passing = bitmaps.snapshot(filter, stack)
                 ids = entries.in_use(connection, _ids_in(passing, snapshot, ids))
             if ids:
                 entries.remove(connection, ids, self.d)
-        return len(ids or ())
+            return len(ids or ())
 
-    @contextmanager
-    def batch(self) -> Iterator[None]:
+        return writer.write(remove)
+
+    def batch(self) -> AbstractContextManager[None]:
         """Make the writes of a `with` block one commit, or none if the block raises.
 
         This thread reads its own writes. Other threads' writes wait, and their reads do not.
         Do not await in it: other tasks' writes cannot wait, and raise.
         """
-        with self._writer().transaction():
-            yield
+        return Batch(self._writer())
 
+    @_interruptible
     def search(
         self,
         q: ArrayLike,
@@ -172,6 +182,7 @@ class Collection:
                 found = Search(snapshot, self._settings, recall).hits(queries, k, passing)
         return found[0] if x.ndim == 1 else found
 
+    @_interruptible
     def get(self, keys: Iterable[Key]) -> list[Metadata | None]:
         """Return the metadata of each key, or None for one that is not there."""
         names = arguments.checked_keys(keys)
@@ -180,10 +191,12 @@ class Collection:
             found = dict(zip([row[1] for row in rows], entries.parsed(rows), strict=True))
         return [found.get(key) for key in names]
 
+    @_interruptible
     def __len__(self) -> int:
         with self._open.database.reading() as connection:
             return log.read_state(connection).entries
 
+    @_interruptible
     def __contains__(self, key: object) -> bool:
         try:
             name = arguments.checked_key(key)
@@ -192,10 +205,12 @@ class Collection:
         with self._open.database.reading() as connection:
             return bool(entries.ids_of(connection, [name]))
 
+    @_interruptible
     def checkpoint(self) -> None:
         """Write all commits so far into the index file now. Nothing is lost without this."""
         self._writer().checkpoint()
 
+    @_interruptible
     def calibrate(self, queries: ArrayLike | None = None) -> None:
         """Measure what the recall target needs from at least 20 real queries, as the index does.
 
@@ -251,12 +266,14 @@ class Collection:
         checked = _checked_recall(target)
         self._writer().checkpoint(lambda index: setattr(index, "recall_target", checked))
 
+    @_interruptible
     def _select(self, where: Where) -> list[tuple[Key, Metadata]]:
         """The key and the metadata of each entry that passes a filter."""
         with self._snapshot(filters.parse(where)) as (snapshot, passing):
             rows = entries.with_ids(snapshot.connection, _ids_in(passing, snapshot))
             return list(zip([row[1] for row in rows], entries.parsed(rows), strict=True))
 
+    @_interruptible
     def _search_with_vectors(
         self, q: ArrayLike, k: int, where: Where | None = None
     ) -> tuple[list[Hit], Vectors]:
@@ -282,6 +299,7 @@ class Collection:
             )
         return writer
 
+    @_interruptible
     def _index(self) -> IndexIVFTQ:
         with self._snapshot(None) as (snapshot, _):
             return snapshot.replica.index
@@ -299,9 +317,7 @@ class Collection:
                 snapshot = stack.enter_context(Snapshot(self._open.follower))
             else:
                 bitmaps.prepare(filter.needs())
-                with bitmaps.lock:
-                    snapshot = stack.enter_context(Snapshot(self._open.follower))
-                    passing = bitmaps.passing(filter, snapshot)
+                snapshot, passing = bitmaps.snapshot(filter, stack)
             self._open.keep_up(snapshot)
             yield snapshot, passing
 

@@ -7,16 +7,17 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from sqlite3 import Connection
+from typing import TypeVar
 
 from faiss_tq._collection import folder as folders
 from faiss_tq._collection import log
-from faiss_tq._collection.errors import Inconsistency, damaged, explain
+from faiss_tq._collection.errors import Inconsistency, explain
 from faiss_tq._collection.forks import ForkAware
 from faiss_tq._collection.settings import Settings
-from faiss_tq._collection.write_lock import WriteLock
+from faiss_tq._collection.write_lock import Turn, WriteLock
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"TQco")
@@ -37,6 +38,8 @@ INSERT INTO checkpoint VALUES (0, 0, 0, x'');
 """
 _BUSY_MS = 30_000
 _WAL_BYTES = 32 << 20
+
+_Kind = TypeVar("_Kind", bound=Connection)
 
 # The databases that had a write open when this process was forked.
 _unusable: set[Path] = set()
@@ -62,8 +65,32 @@ def create(folder: Path, settings: Settings) -> None:
     folders.sync(folder)
 
 
-class _Immutable(Connection):
+def _has_scratch_folder() -> bool:
+    """Whether SQLite finds a place for the file that lets a part of a batch fail alone."""
+    places = *map(os.environ.get, ("SQLITE_TMPDIR", "TMPDIR")), "/var/tmp", "/usr/tmp", "/tmp", "."
+    return any(place and os.access(place, os.W_OK | os.X_OK) for place in places)
+
+
+class Reader(Connection):
+    thread = 0
+    """The thread that has borrowed it; 0 while it is idle, and -1 once it is closed."""
+
+
+class _Immutable(Reader):
     """A connection to a copy that has no WAL file, in a folder where we cannot make one."""
+
+
+class Write:
+    """One transaction, or a part of another that can fail alone."""
+
+    connection: Connection
+
+    def __init__(self) -> None:
+        self.turn = Turn()
+        self.depth = 0
+        """The count of the writes that it lies in."""
+        self.holder: Turn | None = None
+        """While it is open, the turn that has the lock."""
 
 
 class Database(ForkAware):
@@ -79,16 +106,19 @@ class Database(ForkAware):
         self._wal = folder / f"{folders.DATABASE}-wal"
         self._wal_limit = _WAL_BYTES
         self._writer: Connection | None = None
-        self._is_writing = False
+        self._open_writes = 0
         self._writers_wal: os.stat_result | None = None
         self._pool_lock = threading.Lock()
-        self._idle: list[Connection] = []
-        self._readers = 0
-        self._locked_for_fork = False
+        self._readers: list[Reader] = []
+        self._turn_for_fork: Turn | None = None
         if not folders.is_collection(folder):
             raise FileNotFoundError(errno.ENOENT, "there is no collection at", str(folder))
         if not self.path.exists():
-            raise damaged(folder, f"it has a checkpoint, but {folders.DATABASE} is missing")
+            name = folders.checkpoint_path(folder, min(folders.checkpoint_numbers(folder))).name
+            raise RuntimeError(
+                f"{folder} is damaged: it has the checkpoint {name}, but {folders.DATABASE} is "
+                "missing. Restore it from a backup, or if it never was a collection, use another."
+            )
         self._name, self._identity = os.fsencode(self.path), self.path.stat()
         self.watch_forks()
 
@@ -115,21 +145,25 @@ class Database(ForkAware):
                 )
             return Settings.load(connection)
 
-    def borrow(self) -> Connection:
+    def borrow(self) -> Reader:
         """Return a connection to read with, until `end_read`."""
         self._check_usable()
         self.check_in_place()
         with self._pool_lock:
             self._check_usable()
-            if self._idle and type(self._idle[-1]) is _Immutable and self._wal.exists():
-                self._close_idle()  # A writer has come.
-            if self._idle:
-                return self._idle.pop()
-            connection = self._connect_reader()
-            self._readers += 1
-            return connection
+            thread = threading.get_ident()
+            for reader in self._readers.copy():
+                if not reader.thread:
+                    reader.thread = thread
+                    if type(reader) is not _Immutable or not self._wal.exists():
+                        return reader
+                    self._discard(reader)  # A writer has come.
+            reader = self._connect_reader()
+            reader.thread = thread
+            self._readers.append(reader)
+            return reader
 
-    def begin_read(self) -> Connection:
+    def begin_read(self) -> Reader:
         """The same, and all of its statements see one commit."""
         connection = self.borrow()
         try:
@@ -139,78 +173,112 @@ class Database(ForkAware):
             raise
         return connection
 
-    def end_read(self, connection: Connection, error: BaseException | None) -> None:
-        try:
-            connection.rollback()
-        finally:
-            self._idle.append(connection)
+    def end_read(self, reader: Reader, error: BaseException | None) -> None:
+        if reader.thread > 0:
+            try:
+                reader.rollback()
+            finally:
+                reader.thread = 0
         if error is not None:
             explain(error, self.path)
+
+    def end_own_reads(self) -> None:
+        """Close the connections that Ctrl-C has kept this thread from giving back."""
+        for reader in self._readers.copy():
+            if reader.thread == threading.get_ident():
+                self._discard(reader)
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
         """Read the last commit, or on a thread that has a write open, what that has made of it."""
-        own = self.own_write()
-        connection = own or self.begin_read()
         try:
-            yield connection
+            if own := self.own_write():
+                yield own
+            else:
+                reader = self.begin_read()
+                try:
+                    yield reader
+                finally:
+                    self.end_read(reader, None)
         except Exception as error:
             explain(error, self.path)
             raise
-        finally:
-            if own is None:
-                self.end_read(connection, None)
 
     def own_write(self) -> Connection | None:
         """The connection of the transaction that the caller has open, if it has one."""
-        return self._writer if self._is_writing and self.write_lock.is_mine() else None
+        return self._writer if self._open_writes and self.write_lock.is_mine() else None
 
-    @contextmanager
-    def writing(self) -> Iterator[Connection]:
-        """A transaction that is on disk when it ends. One inside another can fail alone."""
-        with self.write_lock:
-            nested = self._is_writing
-            connection = self._write_connection()
-            if not nested:
-                self._wal_size()
-            try:
-                self._is_writing = True
-                self._step(connection, "SAVEPOINT part" if nested else "BEGIN IMMEDIATE", nested)
-                try:
-                    yield connection
-                except BaseException:
-                    if nested and connection is self._writer and connection.in_transaction:
-                        self._step(connection, "ROLLBACK TO part", True)
-                        self._step(connection, "RELEASE part", True)
-                    raise
-                self._step(connection, "RELEASE part" if nested else "COMMIT", True)
-            except BaseException:
+    def begin(self, write: Write) -> None:
+        """`commit` must follow, and after any exception in or between the two, `abandon`."""
+        self.write_lock.check_can_wait()
+        self.write_lock.acquire(write.turn)
+        write.connection = connection = self._write_connection()
+        write.depth = depth = self._open_writes
+        if depth:
+            self._step(connection, f"SAVEPOINT part{depth}", True)
+        write.holder, self._open_writes = self.write_lock.holder, depth + 1
+        if not depth:
+            self._wal_size()
+            self._step(connection, "BEGIN IMMEDIATE", False)
+
+    def commit(self, write: Write) -> None:
+        """A write that lies in no other is on disk when this returns."""
+        self._check_usable()
+        if not self._is_open(write):
+            raise RuntimeError("the batch around this one has already ended")
+        if write.depth:
+            # Ctrl-C between these two leaves a spare savepoint, which the next of its name hides.
+            write.holder, self._open_writes = None, write.depth
+            self._step(write.connection, f"RELEASE part{write.depth}", True)
+        else:
+            self._step(write.connection, "COMMIT", True)
+            write.holder, self._open_writes = None, 0
+            self._bound_wal(write.connection)
+        self.write_lock.release(write.turn)
+
+    def abandon(self, write: Write) -> None:
+        """Take back what is left of a write, wherever it was cut short. It may be called again."""
+        try:
+            if self._is_open(write):
                 self.rollbacks += 1
-                raise
-            finally:
-                if not nested and connection is self._writer:
-                    self._is_writing = False
-                    connection.rollback()
-            if not nested:
-                self._bound_wal(connection)
+                write.holder, self._open_writes = None, write.depth
+                if not write.depth:
+                    write.connection.rollback()
+                elif write.connection.in_transaction:
+                    self._step(write.connection, f"ROLLBACK TO part{write.depth}", True)
+                    self._step(write.connection, f"RELEASE part{write.depth}", True)
+        finally:
+            self.write_lock.release(write.turn)
+
+    def abandon_own(self) -> None:
+        """End any turn of the caller's, and its write. Ctrl-C can skip the end of a `with`."""
+        if (holder := self.write_lock.holder) and holder.is_mine():
+            if self._writer is not None:
+                self._open_writes = 0
+                self._writer.rollback()
+            self.write_lock.release(holder)
 
     @contextmanager
     def updating(self) -> Iterator[Connection]:
-        """`writing`, around statements of our own: SQLite's errors in it are about our database."""
+        """A write of statements of our own: SQLite's errors in it are about our database."""
+        write = Write()
         try:
-            with self.writing() as connection:
-                yield connection
-        except Exception as error:
+            self.begin(write)
+            yield write.connection
+            self.commit(write)
+        except BaseException as error:
+            self.abandon(write)
             explain(error, self.path)
             raise
 
     def empty_wal(self) -> None:
         """Move all commits into the database's own file, unless a reader still needs the WAL."""
-        with self.write_lock, suppress(sqlite3.Error):
+        with self.write_lock.held(), suppress(sqlite3.Error):
             self._restart_wal(self._write_connection(), "TRUNCATE")
 
     def close(self) -> None:
-        with self.write_lock, self._pool_lock:
+        self.write_lock.check_can_wait()
+        with self.write_lock.held(), self._pool_lock:
             self.closed = True
             self._close_writer()
             self._close_readers()
@@ -219,16 +287,19 @@ class Database(ForkAware):
     # without the locks, so no connection stays open across a fork.
 
     def before_fork(self) -> None:
-        self._locked_for_fork = self.write_lock.acquire(timeout=1)
+        turn, deadline = Turn(), time.monotonic() + 1
+        locked = self.write_lock.acquire(turn, lambda: time.monotonic() > deadline)
         self._pool_lock.acquire()
-        if self._locked_for_fork and not self._is_writing:
+        self._turn_for_fork = turn
+        if locked and not self._open_writes:
             self._close_writer()
         self._close_readers()
 
     def after_fork_in_parent(self) -> None:
+        turn, self._turn_for_fork = self._turn_for_fork, None
         self._pool_lock.release()
-        if self._locked_for_fork:
-            self.write_lock.release()
+        if turn:
+            self.write_lock.release(turn)
 
     def after_fork_in_child(self) -> None:
         self._pool_lock.release()
@@ -236,7 +307,7 @@ class Database(ForkAware):
         if self._writer is not None:
             # Closing it, even at exit, would roll the parent's write back in shared memory.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._writer))
-            self._writer, self._is_writing = None, False
+            self._writer, self._open_writes = None, 0
             _unusable.add(self.path)
 
     def _check_usable(self) -> None:
@@ -248,6 +319,9 @@ class Database(ForkAware):
                 'it here; fork outside batch(), or use the "spawn" start method'
             )
 
+    def _is_open(self, write: Write) -> bool:
+        return write.holder is not None and write.holder is self.write_lock.holder
+
     def _step(self, connection: Connection, statement: str, inside: bool) -> None:
         self._check_usable()
         if inside and not connection.in_transaction:
@@ -258,7 +332,7 @@ class Database(ForkAware):
             explain(error, self.path)
             raise
 
-    def _connect(self, options: str, kind: type[Connection] = Connection) -> Connection:
+    def _connect(self, options: str, kind: type[_Kind]) -> _Kind:
         self.check_in_place()
         connection = None
         try:
@@ -283,9 +357,9 @@ class Database(ForkAware):
             explain(error, self.path)
             raise
 
-    def _connect_reader(self) -> Connection:
+    def _connect_reader(self) -> Reader:
         try:
-            return self._connect("mode=ro")
+            return self._connect("mode=ro", Reader)
         except PermissionError:
             if self._wal.exists() and not self.path.with_suffix(".sqlite-shm").exists():
                 cause = "SQLite cannot read the WAL without the -shm file, or make that file"
@@ -297,11 +371,16 @@ class Database(ForkAware):
     def _write_connection(self) -> Connection:
         self._check_usable()
         if self._writer is None:
-            self._writer = self._connect("mode=rw")
-            # A backup by VACUUM INTO has lost the mode.
-            self._step(self._writer, "PRAGMA journal_mode = WAL", False)
-            self._step(self._writer, "PRAGMA user_version", False)  # A read makes the WAL's file.
-            self._writers_wal = self._wal.stat()
+            with ExitStack() as undo:
+                connection = undo.enter_context(closing(self._connect("mode=rw", Connection)))
+                # A backup by VACUUM INTO has lost the mode.
+                self._step(connection, "PRAGMA journal_mode = WAL", False)
+                self._step(connection, "PRAGMA user_version", False)  # A read makes the WAL's file.
+                if not _has_scratch_folder():
+                    self._step(connection, "PRAGMA temp_store = MEMORY", False)
+                self._writers_wal = self._wal.stat()
+                undo.pop_all()
+            self._writer = connection
         return self._writer
 
     def _wal_size(self) -> int:
@@ -337,20 +416,23 @@ class Database(ForkAware):
         """SQLite deletes the WAL's files if a writer closes last. A reader that may not write to
         the folder needs them, so a reader closes last."""
         if self._writer is not None:
-            with suppress(OSError, RuntimeError), closing(self._connect("mode=ro")):
+            with suppress(OSError, RuntimeError), closing(self._connect("mode=ro", Reader)):
                 self._writer.close()
             self._writer.close()
             self._writer = None
 
     def _close_readers(self) -> None:
-        # Ctrl-C can lose a borrowed connection, so the wait has an end.
-        deadline = time.monotonic() + _BUSY_MS / 1000
-        while len(self._idle) < self._readers and time.monotonic() < deadline:
-            time.sleep(0.001)
-        self._close_idle()
-        self._readers = 0
+        """Wait for other threads' reads, though not without end."""
+        deadline, idle = time.monotonic() + _BUSY_MS / 1000, (0, -1, threading.get_ident())
+        for reader in self._readers.copy():
+            while reader.thread not in idle and time.monotonic() < deadline:
+                time.sleep(0.001)
+            if reader.thread in idle:
+                self._discard(reader)
+        self._readers = []
 
-    def _close_idle(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
-            self._readers -= 1
+    def _discard(self, reader: Reader) -> None:
+        reader.thread = -1
+        with suppress(ValueError):
+            self._readers.remove(reader)
+        reader.close()

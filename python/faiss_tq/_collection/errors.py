@@ -29,8 +29,12 @@ def explain(error: BaseException | None, database: Path) -> None:
     if isinstance(error, sqlite3.DataError):
         raise ValueError(f"a value is too large for SQLite: {error}") from error
     if isinstance(error, sqlite3.DatabaseError | Inconsistency):
-        if number := _ERRNOS.get(getattr(error, "sqlite_errorcode", 0) & 0xFF):
-            raise OSError(number, str(error), str(database)) from error
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if number := _ERRNOS.get(code):
+            cause = str(error)
+            if code == sqlite3.SQLITE_CANTOPEN:
+                cause += ", for lack of a right or of file descriptors"
+            raise OSError(number, cause, str(database)) from error
         raise damaged(database, error) from error
     # SQLite's message quotes the schema, and damage can make that invalid UTF-8.
     if isinstance(error, UnicodeDecodeError) and b"malformed database" in error.object:

@@ -18,6 +18,13 @@ def is_collection(path: str | os.PathLike[str]) -> bool:
     return folder.is_dir() and bool(checkpoint_numbers(folder) or (folder / DATABASE).exists())
 
 
+def check_name(folder: Path) -> None:
+    try:
+        str(folder).encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"the path {str(folder)!r} is not UTF-8, which FAISS needs") from None
+
+
 def checkpoint_path(folder: Path, number: int) -> Path:
     return folder / f"{number:06d}.index"
 

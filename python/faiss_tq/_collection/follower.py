@@ -17,7 +17,7 @@ import numpy as np
 
 from faiss_tq._collection import checkpoints, log
 from faiss_tq._collection.arguments import Vectors
-from faiss_tq._collection.database import Database
+from faiss_tq._collection.database import Database, Reader
 from faiss_tq._collection.forks import ForkAware
 from faiss_tq._collection.replica import Replica
 from faiss_tq._collection.settings import Settings
@@ -34,8 +34,16 @@ class Snapshot:
     that this thread has open. `replica` is at or before it.
     """
 
-    __slots__ = "_follower", "committed", "committed_state", "connection", "replica", "state"
-    committed: Connection
+    __slots__ = (
+        "_follower",
+        "committed",
+        "committed_state",
+        "connection",
+        "replica",
+        "state",
+        "thread",
+    )
+    committed: Reader
     committed_state: log.State
     connection: Connection
     state: log.State
@@ -43,6 +51,7 @@ class Snapshot:
 
     def __init__(self, follower: "Follower") -> None:
         self._follower = follower
+        self.thread = threading.get_ident()
 
     def __enter__(self) -> "Snapshot":
         follower, database = self._follower, self._follower.database
@@ -138,11 +147,23 @@ class Follower(ForkAware):
         replica = snapshot.replica
         behind = snapshot.committed_state.change - replica.change
         quick = behind + replica.without_upkeep * replica.needs_upkeep(behind) <= self.run_length
-        if behind > 0 and quick and self.changing.acquire(blocking=False):
+        if behind > 0 and quick:
+            taken: list[bool] = []
             try:
-                self._apply(replica, self._next_changes(snapshot, behind), False)
+                # In one call, so that Ctrl-C cannot come between taking the lock and noting that.
+                taken.extend(map(self.changing.acquire, [False]))
+                if taken == [True]:
+                    self._apply(replica, self._next_changes(snapshot, behind), False)
             finally:
-                self.changing.release()
+                if taken == [True]:
+                    self.changing.release()
+
+    def end_own_snapshots(self) -> None:
+        """End those that Ctrl-C has kept this thread from ending."""
+        for snapshot in self.pins.copy():
+            if snapshot.thread == threading.get_ident():
+                self.pins.pop(snapshot, None)
+        self.database.end_own_reads()
 
     def step(self, upkeep: bool) -> bool:
         """Apply the next run of changes, or return False if there is none that the pins allow.

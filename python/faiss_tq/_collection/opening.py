@@ -27,6 +27,7 @@ class OpenFolder:
         self, folder: Path, d: int | None, metric: str | None, factory: str | None, readonly: bool
     ) -> None:
         deadline = time.monotonic() + _REPLAY_SECONDS
+        folders.check_name(folder)
         with ExitStack() as undo:
             lock = None
             if not readonly:
@@ -81,11 +82,9 @@ class OpenFolder:
         for background in self._backgrounds():
             background.stop()
         # At exit, a batch may be open that will never end.
-        if not self.database.own_write() and self.database.write_lock.acquire(timeout=0):
-            try:
+        with self.database.write_lock.held(give_up=lambda: True) as is_held:
+            if is_held and not self.database.own_write():
                 self.close()
-            finally:
-                self.database.write_lock.release()
 
     def _backgrounds(self) -> list[Background]:
         return [self._replaying, *([self.writer.background] if self.writer else [])]

@@ -7,10 +7,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from sqlite3 import Connection
+from typing import TypeVar
 
 from faiss_tq._collection import checkpoints, log
 from faiss_tq._collection import folder as folders
 from faiss_tq._collection.background import Background
+from faiss_tq._collection.database import Write
+from faiss_tq._collection.errors import explain
 from faiss_tq._collection.follower import Follower, Snapshot
 from faiss_tq._collection.forks import ForkAware
 from faiss_tq._collection.replica import Replica
@@ -24,6 +27,8 @@ _LOAD_SECONDS, _LOAD_CHANGES = 2.0, 256
 _RETRY_SECONDS = 10.0
 # The runs of the log, or the pages, that one commit of the clean-up frees.
 _PRUNED_RUNS, _VACUUMED_PAGES = 4, 2048
+
+_Result = TypeVar("_Result")
 
 
 class Writer(ForkAware):
@@ -52,17 +57,46 @@ class Writer(ForkAware):
             self._clean_up()
         self.background.wake()
 
-    @contextmanager
-    def transaction(self) -> Iterator[Connection]:
-        """A commit, or inside another a part of one."""
+    def write(self, work: Callable[[Connection], _Result]) -> _Result:
+        """Make a commit, or inside another a part of one.
+
+        This is no `with` block, as Ctrl-C can come just where one would end, and leave it open.
+        """
+        write = Write()
+        try:
+            self.begin(write)
+            with self._database.reading() as connection:
+                result = work(connection)
+            self.commit(write)
+            return result
+        except BaseException:
+            self.abandon(write)
+            raise
+
+    def begin(self, write: Write) -> None:
         self.report_failure()
-        with self._database.writing() as connection:
-            yield connection
-            with self._database.reading():
-                last = log.read_state(connection).change
-            count = last - self._follower.latest
-        if count > 0 and self._database.own_write() is None:
-            self._committed(last, count)
+        self._database.begin(write)
+
+    def commit(self, write: Write) -> None:
+        if write.depth or self.inherited:
+            self._database.commit(write)
+            return
+        try:
+            last = log.read_state(write.connection).change
+        except Exception as error:
+            explain(error, self._database.path)
+            raise
+        count = last - self._follower.latest
+        self._database.commit(write)
+        if count > 0:
+            try:
+                self._committed(last, count)
+            except BaseException:
+                self._follower.end_own_snapshots()
+                raise
+
+    def abandon(self, write: Write) -> None:
+        self._database.abandon(write)
 
     def checkpoint(self, prepare: Callable[[IndexIVFTQ], None] | None = None) -> None:
         """Save all commits so far. `prepare` may first change the index's settings."""
@@ -82,6 +116,9 @@ class Writer(ForkAware):
                     self._run_upkeep()
                 self._clean_up()
                 self._shrink()
+        except BaseException:
+            self._database.abandon_own()
+            raise
         finally:
             self.background.wake()
 
@@ -216,7 +253,6 @@ class Writer(ForkAware):
             with self._turn_to_write(), self._database.updating() as connection:
                 if not log.prune(connection, checkpoint.change, most):
                     return
-            time.sleep(0.001)  # Python's locks are not fair.
 
     def _shrink(self) -> None:
         """Give the database's free pages back, which the log would otherwise fill again."""
@@ -229,20 +265,16 @@ class Writer(ForkAware):
                     connection.execute("PRAGMA incremental_vacuum(1)").close()
             if free <= _VACUUMED_PAGES or not kind:
                 break
-            time.sleep(0.001)
         self._database.empty_wal()
 
     @contextmanager
     def _turn_to_write(self) -> Iterator[None]:
         """Wait for an open batch. At exit one may never end, so the background can give up."""
-        lock = self._database.write_lock
-        while not lock.acquire(timeout=0.1):
-            if self.background.stopped and self.background.is_this_thread:
+        background, lock = self.background, self._database.write_lock
+        with lock.held(lambda: background.stopped and background.is_this_thread) as is_held:
+            if not is_held:
                 raise RuntimeError("the collection is closing")
-        try:
             yield
-        finally:
-            lock.release()
 
     def report_failure(self) -> None:
         failure, self._failure = self._failure, None
