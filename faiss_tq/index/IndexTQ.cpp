@@ -1,5 +1,6 @@
 #include <faiss_tq/index/IndexTQ.h>
 
+#include <algorithm>
 #include <string>
 #include <utility>
 

@@ -1,5 +1,6 @@
 #include <faiss_tq/scan/CodeScorer.h>
 
+#include <algorithm>
 #include <limits>
 
 namespace faiss_tq {

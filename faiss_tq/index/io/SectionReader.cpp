@@ -1,6 +1,7 @@
 #include <faiss_tq/index/io/SectionReader.h>
 
 #include <algorithm>
+#include <stdexcept>
 
 #include <faiss/index_io.h>
 

@@ -1,6 +1,7 @@
 #include <faiss_tq/index/io/inverted_lists.h>
 
 #include <algorithm>
+#include <stdexcept>
 #include <typeinfo>
 
 #include <faiss_tq/index/io/ByteQueue.h>

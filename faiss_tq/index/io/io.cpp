@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <stdexcept>
 
 #include <faiss/clone_index.h>
 #include <faiss/impl/FaissException.h>

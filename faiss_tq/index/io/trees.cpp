@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <list>
 #include <set>
+#include <stdexcept>
 
 #include <faiss/index_factory.h>
 #include <faiss/index_io.h>

@@ -1,6 +1,7 @@
 // IndexIVFTQ: every form of search, on the cascade.
 #include <faiss_tq/index/ivf/search.h>
 
+#include <algorithm>
 #include <chrono>
 #include <cstring>
 
