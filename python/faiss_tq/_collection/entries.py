@@ -21,6 +21,7 @@ Row = tuple[int, Key, int, str]
 """The id, the key, their checksum, and the metadata as JSON."""
 
 _AT_ONCE = 500
+_from_json = json.JSONDecoder().raw_decode
 
 
 def _sum(id: int, key: Key, text: str) -> int:
@@ -44,7 +45,7 @@ def _check(rows: Sequence[Row]) -> None:
 def parsed(rows: Sequence[Row]) -> list[Metadata]:
     """Check some rows, and return a new dict for each."""
     _check(rows)
-    objects: list[Metadata] = json.loads(f"[{','.join([row[3] for row in rows])}]")
+    objects: list[Metadata] = _from_json(f"[{','.join([row[3] for row in rows])}]")[0]
     return objects
 
 
