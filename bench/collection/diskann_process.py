@@ -35,6 +35,7 @@ def build(folder: Path) -> dict[str, float]:
         vector_dtype=np.float32,
     )
     raw.unlink()
+    (folder / "ann_mem.index.data").unlink(missing_ok=True)  # It leaves this copy of the input.
     return {
         "load s": time.perf_counter() - start,
         "load CPU s": time.process_time(),
