@@ -7,6 +7,8 @@
 #include <numeric>
 #include <utility>
 
+#include <faiss_tq/kernels/scattered.h>
+
 namespace faiss_tq {
 
 namespace {
@@ -29,7 +31,7 @@ constexpr float kEndless = std::numeric_limits<float>::max();
 
 uint64_t scramble(uint64_t bits) {
     for (int round = 0; round < 3; round++) {
-        bits = (bits ^ bits >> 31) * 0x9e3779b97f4a7c15 + 1;
+        bits = scattered(bits ^ bits >> 31) + 1;
     }
     return bits ^ bits >> 29;
 }

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include <faiss_tq/codec/Frame.h>
+#include <faiss_tq/kernels/scattered.h>
 #include <faiss_tq/route/StopRule.h>
 #include <faiss_tq/scan/AnchoredQuery.h>
 #include <faiss_tq/scan/Results.h>
@@ -77,8 +78,7 @@ class Frames {
         if (query.has_frame && query.origin == origin) {
             return query.frame;
         }
-        const size_t way =
-                reinterpret_cast<uintptr_t>(origin) * 0x9e3779b97f4a7c15 >> (64 - kWayBits);
+        const size_t way = scattered(reinterpret_cast<uintptr_t>(origin)) >> (64 - kWayBits);
         Entry& entry = entries_[lane][way];
         const bool own = shared && !query.has_frame;
         Frame& frame = own ? query.frame : entry.frame;

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include <faiss_tq/kernels/cache_line.h>
+#include <faiss_tq/kernels/scattered.h>
 #include <faiss_tq/store/Place.h>
 
 namespace faiss_tq {
@@ -39,7 +40,7 @@ class SlotSet {
 
     uint32_t& bucket_of(uint32_t slot) {
         const size_t mask = buckets_.size() - 1;
-        size_t at = slot * 0x9e3779b97f4a7c15 >> __builtin_clzll(mask);
+        size_t at = scattered(slot) >> __builtin_clzll(mask);
         // A product is one branch, which is nearly never taken.
         while (uint64_t(~buckets_[at]) * (buckets_[at] ^ slot) != 0) {
             at = (at + 1) & mask;

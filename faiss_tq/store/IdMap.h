@@ -5,6 +5,7 @@
 #include <mutex>
 #include <vector>
 
+#include <faiss_tq/kernels/scattered.h>
 #include <faiss_tq/store/Place.h>
 #include <faiss_tq/store/Records.h>
 
@@ -86,7 +87,7 @@ class IdMap {
         explicit Table(size_t slots = 0);
         /// Consecutive ids get consecutive buckets, so a run of them is looked up in order.
         size_t bucket(int64_t id) const {
-            const uint64_t high = (uint64_t(id) >> bits) * 0x9e3779b97f4a7c15;
+            const uint64_t high = scattered(uint64_t(id) >> bits);
             return (uint64_t(id) + (high >> (64 - bits))) & (heads.size() - 1);
         }
         void link(int64_t id, uint32_t slot);

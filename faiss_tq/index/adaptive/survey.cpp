@@ -7,6 +7,7 @@
 #include <faiss_tq/index/ivf/spill.h>
 #include <faiss_tq/index/recall/TrialSearch.h>
 #include <faiss_tq/kernels/dispatch.h>
+#include <faiss_tq/kernels/scattered.h>
 
 namespace faiss_tq {
 
@@ -70,7 +71,7 @@ void survey_index(const Partition& partition, size_t changes, Shape& shape) {
     const double changed = std::min(double(changes) / double(partition.stored()), 1.0);
     // A large index is owed a fraction of a query, which it gets now and then.
     const uint64_t serial = partition.tally().arrivals;
-    const double dither = double(serial * 0x9e3779b97f4a7c15 >> 40) / (1 << 24);
+    const double dither = double(scattered(serial) >> 40) / (1 << 24);
     const size_t n = std::min(size_t(kQueries * changed + dither), kMostAtOnce);
     shape.fade(float(1 - changed));
     if (n == 0) {

@@ -9,6 +9,7 @@
 #include <faiss_tq/index/partition/Partition.h>
 #include <faiss_tq/index/recall/sampling.h>
 #include <faiss_tq/index/recall/trials.h>
+#include <faiss_tq/kernels/scattered.h>
 #include <faiss_tq/scan/Results.h>
 
 namespace faiss_tq {

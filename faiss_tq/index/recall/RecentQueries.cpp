@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include <faiss_tq/index/recall/sampling.h>
+#include <faiss_tq/kernels/scattered.h>
 
 namespace faiss_tq {
 

@@ -6,12 +6,9 @@
 #include <unordered_set>
 #include <vector>
 
-namespace faiss_tq {
+#include <faiss_tq/kernels/scattered.h>
 
-/// Numbers that follow one another come out far apart, most of all in the high bits.
-constexpr uint64_t scattered(uint64_t number) {
-    return number * 0x9e3779b97f4a7c15;
-}
+namespace faiss_tq {
 
 /// A row from the i-th of `count` equal parts of n rows. Its place in the part varies, since rows
 /// may take turns between kinds.
