@@ -53,7 +53,7 @@ def searches(store: Ours, queries: Vectors) -> Row:
             "bare": lambda: [index.search(query, K) for query in queries[:, None]],
             "ours": lambda: [len(reader.search(query, K)) for query in queries],
         }
-        best = best_of({name: partial(seconds, loop) for name, loop in loops.items()}, 7)
+        best = best_of({name: partial(seconds, loop) for name, loop in loops.items()}, 21)
     bare, ours = (1e6 * best[name] / len(queries) for name in loops)
     return {
         "search µs": ours,

@@ -43,18 +43,18 @@ def test_the_folder_and_the_replay_stay_bounded_under_turnover(short_runs, folde
 
 
 def test_reads_that_always_overlap_do_not_make_the_wal_grow(folder, monkeypatch):
-    monkeypatch.setattr(database, "_WAL_BYTES", 2**18)
+    monkeypatch.setattr(database, "WAL_BYTES", 2**18)
     done, sizes = threading.Event(), []
 
     def read_on():
         with closing(database.Database(folder)) as reads:
-            older = reads.begin_read()
+            older = reads.readers.begin()
             while not done.wait(0.002):
-                newer = reads.begin_read()
+                newer = reads.readers.begin()
                 log.read_state(newer)
-                reads.end_read(older, None)
+                reads.readers.give_back(older)
                 older = newer
-            reads.end_read(older, None)
+            reads.readers.give_back(older)
 
     with Collection(folder, D) as collection, ThreadPoolExecutor(1) as pool:
         reading = pool.submit(read_on)

@@ -6,7 +6,8 @@
     follower      snapshots, and the index that follows the log;  replica: that index
     writer, batch commits and checkpoints;  background: the thread that does the long work
     entries, log, checkpoints, settings      the tables, and the checkpoint's file
-    database, write_lock, folder, opening    connections, the locks, and opening and closing
+    database, readers, database_file         the writer's and the readers' connections
+    write_lock, folder, opening              the locks, and opening and closing
     forks, errors                            what can go wrong
     inspection    the full check for damage
 

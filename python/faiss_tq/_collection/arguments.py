@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Iterable, Mapping, Set, Sized
 from typing import Any, TypeGuard
 
+import faiss
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -21,6 +22,7 @@ MAX_KEY_BYTES = 1024
 MAX_DEPTH = 32
 # The index takes norms up to 1e18, and sums their squares with less precision than we do.
 _MAX_NORM = 0.999e18
+_FLOAT32 = np.dtype(np.float32)
 
 _to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), check_circular=False).encode
 brief = reprlib.repr
@@ -68,10 +70,6 @@ def checked_vectors(x: NDArray[Any], settings: Settings, keys: list[Key] | None 
     """Return a matrix from `as_floats` as the index takes it. Without keys, it holds queries."""
     check_dimension(x, settings.d)
     cosine = settings.metric == "cosine"
-    if len(x) == 1 and x.dtype == np.float32:  # A lone query saves some microseconds here.
-        square = float(np.vdot(x, x))
-        if 1e-20 < square < 1e30:
-            return np.ascontiguousarray(x * square**-0.5 if cosine else x)
     with np.errstate(all="ignore"):
         norms = np.sqrt(np.einsum("ij,ij->i", x, x, dtype=np.float64))
     sound = (norms <= _MAX_NORM) & ((norms > 0) | (not cosine))
@@ -86,6 +84,18 @@ def checked_vectors(x: NDArray[Any], settings: Settings, keys: list[Key] | None 
     if cosine:
         x = np.divide(x, norms[:, None], out=np.empty(x.shape, np.float32))
     return np.ascontiguousarray(x, dtype=np.float32)
+
+
+def checked_queries(q: ArrayLike, settings: Settings) -> tuple[Vectors, bool]:
+    """Return a vector or a matrix as the index takes it, and whether it was a vector."""
+    if type(q) is np.ndarray and q.dtype is _FLOAT32 and q.shape == (settings.d,):
+        x = q[None].copy()  # For one vector, NumPy's checks would take a tenth of the search.
+        if 1e-20 < faiss.fvec_norm_L2sqr(faiss.swig_ptr(x), settings.d) < 1e30:
+            if settings.metric == "cosine":
+                faiss.normalize_L2(x)
+            return x, True
+    x = as_floats(q, "queries")
+    return checked_vectors(x[None] if x.ndim == 1 else x, settings), x.ndim == 1
 
 
 def checked_rows(

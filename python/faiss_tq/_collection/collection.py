@@ -168,8 +168,7 @@ class Collection:
         group_by : a field. Each hit is then the best of the entries that share its value.
         recall : the mean share of the true k nearest to find, between 0 and 1; by default 0.95
         """
-        x = arguments.as_floats(q, "queries")
-        queries = arguments.checked_vectors(x[None] if x.ndim == 1 else x, self._settings)
+        queries, is_vector = arguments.checked_queries(q, self._settings)
         k = _checked_k(k)
         recall = None if recall is None else _checked_recall(recall)
         filter = _filter_of(where)
@@ -180,7 +179,7 @@ class Collection:
         else:
             with self._snapshot(filter) as (snapshot, passing):
                 found = Search(snapshot, self._settings, recall).hits(queries, k, passing)
-        return found[0] if x.ndim == 1 else found
+        return found[0] if is_vector else found
 
     @_interruptible
     def get(self, keys: Iterable[Key]) -> list[Metadata | None]:
@@ -255,7 +254,9 @@ class Collection:
         raise TypeError("a Collection cannot be pickled or copied; open its path again instead")
 
     def __repr__(self) -> str:
-        state = "closed" if self._open.database.closed else "reader" if self.readonly else "writer"
+        state = (
+            "closed" if self._open.database.file.closed else "reader" if self.readonly else "writer"
+        )
         facts = f"{self.factory}, d={self.d}, {self.metric}, {state}"
         return f"<faiss_tq.Collection {str(self.path)!r}: {facts}>"
 
@@ -287,7 +288,7 @@ class Collection:
 
     def _writer(self) -> Writer:
         writer = self._open.writer
-        if self._open.database.closed:
+        if self._open.database.file.closed:
             raise ValueError(f"the collection {self.path} is closed")
         if writer is None:
             raise io.UnsupportedOperation(

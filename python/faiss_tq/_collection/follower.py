@@ -17,8 +17,9 @@ import numpy as np
 
 from faiss_tq._collection import checkpoints, log
 from faiss_tq._collection.arguments import Vectors
-from faiss_tq._collection.database import Database, Reader
+from faiss_tq._collection.database import Database
 from faiss_tq._collection.forks import ForkAware
+from faiss_tq._collection.readers import Reader
 from faiss_tq._collection.replica import Replica
 from faiss_tq._collection.settings import Settings
 
@@ -57,7 +58,7 @@ class Snapshot:
         follower, database = self._follower, self._follower.database
         gone = None
         while True:
-            self.connection = self.committed = database.begin_read()
+            self.connection = self.committed = database.readers.begin()
             try:
                 # The pin must stand before the first statement settles which commit this is.
                 follower.pins[self] = follower.latest
@@ -83,7 +84,7 @@ class Snapshot:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self._follower.pins.pop(self, None)
-        self._follower.database.end_read(self.committed, error)
+        self._follower.database.readers.give_back(self.committed, error)
 
 
 class Follower(ForkAware):
@@ -125,7 +126,7 @@ class Follower(ForkAware):
         return replica if replica and replica.checkpoint.number == checkpoint else None
 
     def load(self, checkpoint: checkpoints.Checkpoint) -> Replica:
-        self.database.check_in_place()
+        self.database.file.check_in_place()
         return Replica(
             checkpoints.load(self.database.folder, checkpoint, self.settings), checkpoint
         )
@@ -163,7 +164,7 @@ class Follower(ForkAware):
         for snapshot in self.pins.copy():
             if snapshot.thread == threading.get_ident():
                 self.pins.pop(snapshot, None)
-        self.database.end_own_reads()
+        self.database.readers.close_own()
 
     def step(self, upkeep: bool) -> bool:
         """Apply the next run of changes, or return False if there is none that the pins allow.

@@ -54,7 +54,7 @@ def hits_if_unchanged(
     scores, found = replica.index.search(query, k, **options)
     if not (ids := _found(found[0].tolist())):
         return None
-    connection = database.borrow()
+    connection = database.readers.borrow()
     try:
         rows = entries.with_ids_at(connection, ids, change, replica.checkpoint.number)
         return _as_hits(scores[0].tolist(), rows) if [row[0] for row in rows] == ids else None
@@ -62,7 +62,7 @@ def hits_if_unchanged(
         explain(error, database.path)
         raise
     finally:
-        database.end_read(connection, None)
+        database.readers.give_back(connection)
 
 
 def _found(ids: list[int]) -> list[int]:

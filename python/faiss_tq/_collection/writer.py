@@ -213,7 +213,7 @@ class Writer(ForkAware):
     def _save(self, replica: Replica) -> None:
         """The caller holds `changing`. Commits go on meanwhile, and wait in the log."""
         folder, follower = self._database.folder, self._follower
-        self._database.check_in_place()
+        self._database.file.check_in_place()
         # Saving damaged codes again would give them valid checksums.
         checkpoints.check(folder, replica.checkpoint)
         replica.run_upkeep()
@@ -238,7 +238,7 @@ class Writer(ForkAware):
 
     def _clean_up(self) -> None:
         """Remove what the checkpoint replaces, in short commits between the user's."""
-        self._database.check_in_place()
+        self._database.file.check_in_place()
         with self._database.reading() as connection:
             checkpoint = checkpoints.read(connection)
         if leftovers := folders.leftovers(self._database.folder, checkpoint.number):
