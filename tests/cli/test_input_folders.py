@@ -6,9 +6,10 @@ import uuid
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from reading import FRAME, IDS, ROWS, X, assert_reads, refusal, save, source
+from reading import FRAME, IDS, ROWS, X, assert_reads, b64, refusal, save, source
 
 pytestmark = pytest.mark.usefixtures("small_batches")
 
@@ -115,8 +116,20 @@ def test_the_metadata_beside_vectors_in_text_is_not_taken_for_the_vectors(name):
     assert f"could be 'page,tokens', or lie in {name}" in refusal("d")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_table_of_labels_beside_the_parts_leaves_no_doubt(encoding):
+    save("d/0.parquet", FRAME[["id", "page", "tokens"]])
+    labels = FRAME[["id", "page"]].assign(score=X[:, 0], time="2026-01-02 10:11:12.5")
+    labels.to_csv("d/labels.csv", encoding=encoding)
+    assert_reads("d", vectors=FRAME[["page", "tokens"]])
+    for vectors in X, (X * 100).astype(int), [b64(x) for x in X]:
+        pd.DataFrame(vectors).to_csv("d/labels.csv", encoding=encoding, header=False)
+        assert "or lie in labels.csv" in refusal("d")
+
+
 @pytest.mark.parametrize(
-    "names", ["ada e5", "fp16 fp32", "f16 f32", "face beef", "v1 v2", "0_fp16 0_fp32 1_fp16"]
+    "names",
+    ["16 32", "ada e5", "fp16 fp32", "f16 f32", "face beef", "v1 v2", "0_fp16 0_fp32 1_fp16"],
 )
 def test_names_that_only_look_like_numbers_are_no_parts(names):
     Path("d").mkdir()

@@ -2,11 +2,13 @@
 
 import bz2
 import gzip
+import io
 import json
 import lzma
 import pickle
 import re
 import tarfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -197,6 +199,46 @@ BAD_FILES = [
 )
 def test_what_is_not_read_is_refused_by_its_name(name, contents, cause):
     assert cause in refusal(save(name, contents))
+
+
+@pytest.mark.parametrize("rows", [90, 30])
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        (
+            "x.arrow",
+            lambda frame, to: frame.to_feather(to, compression="uncompressed", chunksize=30),
+        ),
+        ("x.arrow", lambda frame, to: frame.to_feather(to, compression="zstd", chunksize=30)),
+        ("x.parquet", lambda frame, to: frame.to_parquet(to, row_group_size=30)),
+        ("x.parquet", lambda frame, to: frame.to_parquet(to, write_page_index=True)),
+    ],
+)
+def test_files_that_were_joined_end_to_end_are_refused(name, write, rows):
+    joined = io.BytesIO()
+    for count in 90, rows:
+        write(FRAME[:count], name)
+        assert_reads(name, IDS[:count], X[:count])
+        joined.write(Path(name).read_bytes())
+    assert "several files joined" in refusal(save(name, joined.getvalue()))
+
+
+@pytest.mark.parametrize("format", ["%.4f", "%.8e"])
+@pytest.mark.parametrize(
+    ("name", "header", "line"), [("x.vec", "90 12\n", "w {} \n"), ("x.txt", "", "{}\n")]
+)
+def test_text_that_is_cut_within_its_last_number_is_refused(name, header, line, format):
+    rows = [[format % value for value in x] for x in X]
+    whole = (header + "".join(line.format(" ".join(row)) for row in rows)).rstrip()
+    assert_reads(save(name, whole), ROWS, np.array(rows, float))
+    for lost in range(1, len(rows[-1][-1].lstrip("-"))):
+        assert "cut short" in refusal(save(name, whole[:-lost]))
+
+
+def test_numbers_of_any_length_need_no_line_break_at_the_end():
+    vectors = X.astype(float).round(4)
+    vectors[-1, -1] = 0.5
+    assert_reads(save("x.csv", "\n".join(str(x)[1:-1] for x in vectors.tolist())), ROWS, vectors)
 
 
 def test_an_arrow_file_whose_offsets_are_damaged_is_refused():

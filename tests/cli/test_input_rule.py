@@ -204,6 +204,40 @@ def test_ids_and_labels_are_no_coordinates_in_any_table_without_a_header(form):
         assert_reads(without_a_header(form, matrix), ROWS, matrix)
 
 
+UNIT = X / np.linalg.norm(X, axis=1, keepdims=True)
+SCORES = np.random.default_rng(1).random(90)
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "parquet"])
+@pytest.mark.parametrize(
+    ("before", "vectors", "after"),
+    [
+        ([np.full(90, 2024)], X, []),
+        ([], X, [1.7e9 + 1e6 * SCORES]),
+        ([100 * SCORES, 52 + SCORES], X, [-100 * SCORES]),
+        ([SCORES], UNIT, []),
+        ([np.ones(90)], UNIT.round(4), [SCORES]),
+    ],
+)
+def test_a_year_or_a_score_is_no_coordinate_where_the_values_tell(form, before, vectors, after):
+    matrix = np.column_stack([*before, vectors, *after])
+    path = without_a_header(form, matrix)
+    leave_out, keep = re.findall(r"`--column (\S+)`", refusal(path))
+    assert_reads(path, ROWS, vectors, column=leave_out)
+    assert_reads(path, ROWS, matrix, column=keep)
+
+
+@pytest.mark.parametrize("d", [9, 64, 1500])
+def test_uneven_coordinates_are_not_taken_for_scores(d):
+    x = np.random.default_rng(d).normal(size=(90, d))
+    falling, padded = x / np.arange(1, d + 1), np.c_[x[:, 1:], np.zeros(90)]
+    one_hot = np.c_[x[:, 0], np.eye(d)[ROWS % 8], x[:, 1]]
+    for matrix in x, x + 100, falling, falling[:, ::-1], padded, one_hot:
+        unit = (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).round(4)
+        for vectors in matrix, unit:
+            assert_reads(without_a_header("parquet", vectors), ROWS, vectors)
+
+
 @pytest.mark.parametrize("form", ["csv", "json", "parquet"])
 def test_an_end_that_is_constant_in_one_part_is_judged_by_all_parts(form):
     for last, folder in (np.ones(50), "labels"), (X[40:, 0], "values"):

@@ -10,6 +10,8 @@ from faiss_tq.cli._inputs.arrow_tables import Table, leaf_arrays
 from faiss_tq.cli._inputs.stored import HEAD_ROWS, Selection, Stored
 
 _FILE_MAGIC = b"ARROW1"
+# Where one file ends and another begins.
+_ARROW_SEAM, _PARQUET_SEAM = b"\0ARROW1ARROW1\0\0", b"\0PAR1PAR1\x15"
 
 _BUFFER_BYTES = 1 << 16
 
@@ -22,14 +24,29 @@ def open_parquet(path: Path, selection: Selection) -> Iterator[Stored]:
         with pq.ParquetFile(
             path, pre_buffer=False, buffer_size=_BUFFER_BYTES, page_checksum_verification=True
         ) as file:
-            yield Table(pa, _Parquet(file)).stored(selection)
+            table = _Parquet(file)
+            _refuse_joined(path, _PARQUET_SEAM, table.last_data())
+            yield Table(pa, table).stored(selection)
 
 
 @contextmanager
 def open_arrow(path: Path, selection: Selection) -> Iterator[Stored]:
     """Feather is Arrow's file format. Hugging Face writes its stream format under the same name."""
     with _pyarrow("Arrow") as pa, pa.memory_map(str(path)) as mapping:
-        yield Table(pa, _Arrow(pa, mapping.read_buffer())).stored(selection)
+        table = _Arrow(pa, mapping.read_buffer())
+        if table.is_file:
+            _refuse_joined(path, _ARROW_SEAM, table.last_data())
+        yield Table(pa, table).stored(selection)
+
+
+def _refuse_joined(path: Path, seam: bytes, start: int) -> None:
+    """Of files that were joined end to end, pyarrow reads the first by the footer of the last."""
+    with path.open("rb") as file:
+        file.seek(max(start, 0))
+        window = b""
+        while chunk := file.read(_BUFFER_BYTES):
+            if seam in (window := window[-len(seam) :] + chunk):
+                raise ValueError("it is several files joined end to end; give them one by one")
 
 
 @contextmanager
@@ -52,6 +69,15 @@ class _Parquet:
     def count(self) -> int:
         return int(self._file.metadata.num_rows)
 
+    def last_data(self) -> int:
+        """Return an offset near the end of the data that the footer describes."""
+        metadata = self._file.metadata
+        if not metadata.num_row_groups or not metadata.num_columns:
+            return 0
+        last = metadata.row_group(metadata.num_row_groups - 1).column(metadata.num_columns - 1)
+        start = last.dictionary_page_offset or last.data_page_offset
+        return int(start + last.total_compressed_size)
+
     def batches(self, names: Sequence[str], rows: int) -> Iterator[Any]:
         if self.count():
             yield from self._file.iter_batches(rows, columns=list(names), use_threads=False)
@@ -69,11 +95,19 @@ class _Parquet:
 class _Arrow:
     def __init__(self, pa: Any, buffer: Any) -> None:
         self._pa, self._ipc, self._buffer = pa, pa.ipc, buffer
-        self._is_file = buffer[: len(_FILE_MAGIC)].to_pybytes() == _FILE_MAGIC
-        self.schema = (pa.ipc.open_file if self._is_file else pa.ipc.open_stream)(buffer).schema
+        self.is_file = buffer[: len(_FILE_MAGIC)].to_pybytes() == _FILE_MAGIC
+        self.schema = (pa.ipc.open_file if self.is_file else pa.ipc.open_stream)(buffer).schema
 
     def count(self) -> int:
         return sum(batch.num_rows for batch in self.batches(self.schema.names[:1], 2**62))
+
+    def last_data(self) -> int:
+        """Return the offset of the last buffer that the footer describes, or 0 if compressed."""
+        reader = self._ipc.open_file(self._buffer)
+        count = reader.num_record_batches
+        columns = reader.get_batch(count - 1).columns if count else []
+        offsets = [b.address - self._buffer.address for c in columns for b in c.buffers() if b]
+        return max((int(at) for at in offsets if 0 <= at < self._buffer.size), default=0)
 
     def batches(self, names: Sequence[str], rows: int) -> Iterator[Any]:
         needed = [
@@ -88,7 +122,7 @@ class _Arrow:
             yield from (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
 
     def _whole_batches(self, options: Any) -> Iterator[Any]:
-        if self._is_file:
+        if self.is_file:
             reader = self._ipc.open_file(self._buffer, options=options)
             yield from map(reader.get_batch, range(reader.num_record_batches))
             return

@@ -52,8 +52,12 @@ class Column:
         return [value for value in self.head if not is_null(value)]
 
     @cached_property
+    def numbers(self) -> list[float]:
+        return [number for number in map(as_number, self.values) if number is not None]
+
+    @property
     def holds_numbers(self) -> bool:
-        return self.mostly(lambda value: as_number(value) is not None)
+        return 2 * len(self.numbers) >= len(self.values) > 0
 
     @cached_property
     def holds_vectors(self) -> bool:

@@ -14,6 +14,7 @@ from urllib.parse import unquote
 
 from faiss_tq.cli._inputs.compression import open_bytes
 from faiss_tq.cli._inputs.formats import Format, format_of, named_format
+from faiss_tq.cli._inputs.layout import LONG_RUN
 from faiss_tq.cli._inputs.metadata import text_reader
 from faiss_tq.cli._inputs.names import mentions_embedding, names_embedding, quoted
 
@@ -33,6 +34,10 @@ _NUMBER = re.compile(r"[0-9a-fA-F]+")
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 # A folder of any format may have its settings or its notes under such names.
 _SIDE_FILES = (".json", ".txt")
+_TEXT_TABLES = (".csv", ".tsv")
+# What a vector is in such a table: a long run of numbers, or of base64 or hexadecimal.
+_VECTOR_TEXT = re.compile(rb"(?<![\d.])(\d[\d.eE+-]*+[^\w\n:/]++){%d}|[\w+/]{42}" % (LONG_RUN - 1))
+_BIT_WIDTHS = {"4", "8", "16", "32", "64"}
 _NOTE_BYTES = 1 << 16
 _MOST_FRACTIONS_IN_NOTE = 64
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -97,8 +102,10 @@ def _the_table(found: dict[Format, list[Path]]) -> Format:
 
 def _count_parts(words: set[str]) -> bool:
     """Whether the words at one place in the files' names are one word, or the numbers of parts."""
-    if len(words) == 1 or all(re.fullmatch(r"\d+|[0-9a-fA-F]{8,}", word) for word in words):
+    if len(words) == 1:
         return True
+    if all(re.fullmatch(r"\d+|[0-9a-fA-F]{8,}", word) for word in words):
+        return not words <= _BIT_WIDTHS
     # "part1" and "0a" are numbers in a series that has a start. "fp16", "ada" and "v1" are not.
     stem = os.path.commonprefix(list(words))
     starts = any(re.match(r"0*[01](?!\d)", word.removeprefix(stem)) for word in words)
@@ -106,11 +113,15 @@ def _count_parts(words: set[str]) -> bool:
 
 
 def _is_note(path: Path) -> bool:
-    """Whether a file is settings or notes, by its name and by how few numbers it begins with."""
-    if named_format(path) not in _SIDE_FILES or names_embedding(path.name.partition(".")[0]):
+    """Whether a file is settings, notes or labels, by its name and by the numbers at its start."""
+    extension = named_format(path)
+    if extension not in _SIDE_FILES + _TEXT_TABLES or names_embedding(path.name.partition(".")[0]):
         return False
     with suppress(OSError, ValueError, ImportError), open_bytes(path) as file:
-        return len(re.findall(rb"\d\.\d", file.read(_NOTE_BYTES))) <= _MOST_FRACTIONS_IN_NOTE
+        start = file.read(_NOTE_BYTES).replace(b"\0", b"")  # UTF-16 has those between its digits.
+        if extension in _TEXT_TABLES:
+            return not _VECTOR_TEXT.search(start)
+        return len(re.findall(rb"\d\.\d", start)) <= _MOST_FRACTIONS_IN_NOTE
     return True
 
 

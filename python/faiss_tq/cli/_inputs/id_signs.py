@@ -1,10 +1,12 @@
-"""What the values alone say of whether a column of numbers is ids or a saved index."""
+"""What the values alone say of whether a column of numbers is ids, or otherwise no coordinate."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import pairwise, product
 from statistics import median_low
+
+import numpy as np
 
 # Fewer rows than this can be distinct, or ascend, by chance.
 _CHANCE_ROWS = 8
@@ -13,6 +15,8 @@ _MANY_REPEATS = 5
 _FAR_LARGER = 4
 # Fewer columns than this may be measures in different units, and so differ in size.
 _ALIKE_COLUMNS = 8
+# The most columns at one end of a vector that are suspected of being something else.
+_MOST_STRAYS = 2
 
 
 class Verdict(Enum):
@@ -49,6 +53,30 @@ def verdicts(heads: Sequence[Sequence[float]], whole: Sequence[bool]) -> Iterato
             yield Verdict.DOUBT
         else:
             yield Verdict.COORDINATE
+
+
+def without_strays(heads: Sequence[Sequence[float]]) -> slice | None:
+    """Return the inner columns, if those at the ends are plainly not of one vector with them.
+
+    They are not if the rest has length 1 without them, or if they dwarf nearly all of the rest.
+    """
+    rows = len(heads[0])
+    if len(heads) <= _ALIKE_COLUMNS or rows < _CHANCE_ROWS or any(len(h) != rows for h in heads):
+        return None
+    sizes = np.abs(np.array(heads, np.float64)).clip(max=1e100)
+    counts = sorted(product(range(_MOST_STRAYS + 1), repeat=2), key=sum)
+    for inner in (slice(front, len(heads) - back) for front, back in counts):
+        errors = np.abs(np.square(sizes[inner]).sum(axis=0) - 1)
+        strays = np.delete(sizes, inner, axis=0)
+        if errors.max() < 0.01 and sizes[inner].max() < 1:
+            # A vector of length 1 also comes near that without a few of its many coordinates.
+            is_plain = len(strays) and np.square(strays).mean(axis=1).min() > 10 * errors.max()
+            return inner if is_plain else None
+    bar = 2 * _FAR_LARGER * np.sort(sizes.max(axis=1))[-2 * _MOST_STRAYS - 1]
+    usual = np.flatnonzero(np.median(sizes, axis=1) <= bar)
+    if bar > 0 and 0 < usual[-1] + 1 - usual[0] < len(heads):
+        return slice(usual[0], usual[-1] + 1)
+    return None
 
 
 def _steps_evenly(values: Sequence[float]) -> bool:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from faiss_tq.cli._inputs.cells import (
     sparse_or_dense,
 )
 from faiss_tq.cli._inputs.columns import Column
+from faiss_tq.cli._inputs.id_signs import without_strays
 from faiss_tq.cli._inputs.layout import LONG_RUN, Layout, choose, choose_vectors, signs_of_candidate
 from faiss_tq.cli._inputs.names import (
     find_name,
@@ -202,6 +203,8 @@ def _are_cells(head: Sequence[Any], selection: Selection) -> bool:
     if any(isinstance(cell, list) and len(cell) > 1 for cell in head[0]):
         return True
     if any(isinstance(cell, str) and as_number(cell) is None for cell in head[0]):
+        return True
+    if without_strays([Column("", cells).numbers for cells in zip_longest(*head)]):
         return True
     # Whole numbers at an end may be ids or labels.
     ends = ([as_id(value[end]) for value in head] for end in (0, -1))

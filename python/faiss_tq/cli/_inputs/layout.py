@@ -17,10 +17,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from faiss_tq.cli._inputs import packed
-from faiss_tq.cli._inputs.cells import as_number, as_vector, numbers
+from faiss_tq.cli._inputs.cells import as_vector, numbers
 from faiss_tq.cli._inputs.columns import Column, runs, spelled, spelling_of
 from faiss_tq.cli._inputs.id_columns import choose_ids, named_ids
-from faiss_tq.cli._inputs.id_signs import Verdict, verdicts
+from faiss_tq.cli._inputs.id_signs import Verdict, verdicts, without_strays
 from faiss_tq.cli._inputs.names import (
     find_name,
     folded,
@@ -133,7 +133,10 @@ def choose_vectors(
     _refuse_repeated([folded(column.name) for column in vectors])
     if [vectors] == runs(vectors) and not mentions_embedding(vectors[0].name):
         has_ids = any(names_ids(column.name) for column in columns)
-        return _without_unnamed_ids(vectors, has_ids, selection.flag)
+        vectors, unnamed_ids = _without_unnamed_ids(vectors, has_ids, selection.flag)
+        if is_made_up(vectors[0].name) and (inner := without_strays([c.numbers for c in vectors])):
+            raise ValueError(_unlike_the_others(vectors, vectors[inner], selection.flag))
+        return vectors, unnamed_ids
     return vectors, []
 
 
@@ -210,7 +213,7 @@ def _without_unnamed_ids(
             if verdict[run[end]] is Verdict.IDS and unnamed and not has_ids:
                 ids.append(run.pop(end))
             elif verdict[run[end]] in (Verdict.IDS, Verdict.DOUBT if unnamed else None):
-                raise ValueError(_unlike_the_others(run, end, flag))
+                raise ValueError(_unlike_the_others(run, _without(run, end), flag))
             else:
                 break
     return run, ids
@@ -221,21 +224,25 @@ def _unsure_ends(run: Sequence[Column], flag: str) -> list[tuple[int, str]]:
     ends = [end for end in (0, -1) if len(set(run[end].whole_numbers() or ())) == 1]
     if not ends or all(column.whole_numbers() for column in run):
         return []
-    return [(end, _unlike_the_others(run, end, flag)) for end in ends]
+    return [(end, _unlike_the_others(run, _without(run, end), flag)) for end in ends]
 
 
-def _unlike_the_others(run: Sequence[Column], end: int, flag: str) -> str:
-    whole, rest = spelling_of(run), spelling_of(run[1:] if end == 0 else run[:-1])
+def _without(run: Sequence[Column], end: int) -> Sequence[Column]:
+    return run[1:] if end == 0 else run[:-1]
+
+
+def _unlike_the_others(run: Sequence[Column], rest: Sequence[Column], flag: str) -> str:
+    odd = run[0] if run[0] is not rest[0] else run[-1]
     return (
-        f"its column {run[end].name} is unlike the others, and may be ids or labels. "
-        f"Give `{flag} {rest}` to leave it out, or `{flag} {whole}` to keep it."
+        f"its column {odd.name} is unlike the others, and may be ids or labels. "
+        f"Give `{flag} {spelling_of(rest)}` to leave it out, "
+        f"or `{flag} {spelling_of(run)}` to keep it."
     )
 
 
 def _verdicts(columns: Sequence[Column]) -> dict[Column, Verdict]:
-    heads = [[v for v in map(as_number, column.head) if v is not None] for column in columns]
     whole = [column.whole_numbers() is not None for column in columns]
-    return dict(zip(columns, verdicts(heads, whole), strict=True))
+    return dict(zip(columns, verdicts([c.numbers for c in columns], whole), strict=True))
 
 
 def _check_bytes(column: Column) -> None:

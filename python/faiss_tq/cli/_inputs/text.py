@@ -2,7 +2,9 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
@@ -11,6 +13,11 @@ from faiss_tq.cli._inputs.compression import open_bytes
 from faiss_tq.cli._inputs.stored import MAX_ROW_CHARACTERS
 
 _SNIFFED_BYTES = 1 << 16
+_FRACTION = re.compile(r"(?<=\d)\.\d+(?:[eE][-+]\d+)?")
+_AS_PATTERN = str.maketrans("123456789-", "000000000+")
+# So many fractions do not have the same count of digits by chance.
+_SURE_FRACTIONS = 64
+_TAIL_CHARACTERS = 1024
 
 
 @contextmanager
@@ -34,11 +41,33 @@ def too_long(line: int) -> ValueError:
 
 
 def _lines(file: TextIO) -> Iterator[str]:
+    tails: deque[str] = deque(maxlen=_SURE_FRACTIONS)
     for number, line in enumerate(iter(lambda: file.readline(MAX_ROW_CHARACTERS + 1), ""), 1):
         if len(line) > MAX_ROW_CHARACTERS:
             raise too_long(number)
+        if not line.endswith("\n") and _ends_within_number(line[-_TAIL_CHARACTERS:], tails):
+            raise ValueError(
+                f"it is cut short: line {number:,} ends in a number with fewer digits than all "
+                "before it. If that number is whole, end the file with a line break"
+            )
+        tails.append(line[-_TAIL_CHARACTERS:])
         # Files that were joined keep their byte-order marks, and DOS ends a file with Ctrl-Z.
         yield line.lstrip("\ufeff\x1a")
+
+
+def _ends_within_number(last: str, before: Iterable[str]) -> bool:
+    """Whether all lines end in numbers of a fixed format, and the last in the start of one."""
+    *lines, last = (line.rstrip("\n").translate(_AS_PATTERN) for line in (*before, last))
+    fractions = [fraction for line in lines for fraction in _FRACTION.findall(line)]
+    if len(fractions) < _SURE_FRACTIONS or len(set(fractions)) > 1:
+        return False
+    usual = f"0{fractions[0]}"
+    return (
+        lines[-1].rstrip().endswith(usual)
+        and usual in last
+        and not last.endswith(usual)
+        and last.endswith(tuple(usual[:length] for length in range(1, len(usual))))
+    )
 
 
 def _encoding(head: bytes) -> str:

@@ -45,7 +45,8 @@ def shape(lines: Sequence[str]) -> Shape | None:
     """Return the shape of a file that begins with these lines, if they are word vectors."""
     table = [line.rstrip(" \n").split(" ") for line in lines[: HEAD_ROWS + 1]]
     if lines and (stated := header(lines[0])) and stated.d > 1 and len(table) > 1:
-        is_row = len(table[1]) == stated.d + 1 and table[1][0] and _are_values(table[1][1:])
+        word, *values = _with_one_word(table[1], stated.d)
+        is_row = word and len(values) == stated.d and _are_values(values)
         return stated if is_row else None
     # A few words may have spaces in them.
     d = median_low(map(len, table)) - 1 if table else 0
