@@ -344,3 +344,4 @@ def test_a_word_of_glove_may_be_any_text_wherever_it_stands(first):
     tokens[first : first + len(odd)] = odd
     lines = [" ".join(map(str, [word, *row])) for word, row in zip(tokens, X, strict=True)]
     assert_reads(save("x.txt", "\n".join(lines)), ROWS)
+    assert_reads(save("x.vec", "\n".join(["90 12", *lines])), ROWS)
