@@ -4,6 +4,7 @@ import datetime
 import io
 import os
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -227,6 +228,21 @@ def test_an_open_collection_leaves_alone_another_that_takes_its_place(folder, tm
             call(old)
     del old
     assert keys_of(Collection(folder).search(X[0])) == [1]
+
+
+def test_a_folder_that_is_made_again_after_a_fork_is_known_for_another(folder):
+    for _ in range(8):  # The system does not always give a new file the inode that is free.
+        with Collection(folder, D) as writer:
+            writer.upsert([1], X[:1])
+        reader = Collection(folder, readonly=True)
+        if (child := os.fork()) == 0:
+            os._exit(0)
+        os.waitpid(child, 0)
+        shutil.rmtree(folder)
+        with Collection(folder, D) as writer:
+            writer.upsert([2], X[1:2])
+        with reader, pytest.raises(RuntimeError, match="replaced while it was open"):
+            reader.search(X[0])
 
 
 def test_a_reader_and_a_closed_collection_refuse_by_name(writer, reader):

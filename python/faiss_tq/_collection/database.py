@@ -195,7 +195,7 @@ class Database(ForkAware):
 
     def close(self) -> None:
         with self.write_lock.held(), self.readers.lock:
-            self.file.closed = True
+            self.file.close()
             self._close_writer()
             self.readers.close_all()
 

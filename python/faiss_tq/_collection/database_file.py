@@ -3,6 +3,7 @@
 import errno
 import os
 import sqlite3
+import weakref
 from pathlib import Path
 from sqlite3 import Connection
 from typing import TypeVar
@@ -32,7 +33,15 @@ class DatabaseFile:
                 f"{folder} is damaged: it has the checkpoint {name}, but {folders.DATABASE} is "
                 "missing. Restore it from a backup, or if it never was a collection, use another."
             )
-        self._name, self._identity = os.fsencode(self.path), self.path.stat()
+        # While no connection is open, as after a fork, this keeps a new file from getting the same
+        # inode. Closing any other kind of descriptor would drop SQLite's locks.
+        pin = os.open(self.path, os.O_PATH)
+        self._unpin = weakref.finalize(self, os.close, pin)
+        self._name, self._identity = os.fsencode(self.path), os.fstat(pin)
+
+    def close(self) -> None:
+        self.closed = True
+        self._unpin()
 
     def check_in_place(self) -> None:
         """Raises if the folder's files are no longer those that were opened."""
