@@ -119,12 +119,18 @@ def test_the_metadata_beside_vectors_in_text_is_not_taken_for_the_vectors(name):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_table_of_labels_beside_the_parts_leaves_no_doubt(encoding):
     save("d/0.parquet", FRAME[["id", "page", "tokens"]])
-    labels = FRAME[["id", "page"]].assign(score=X[:, 0], time="2026-01-02 10:11:12.5")
+    labels = FRAME[["id", "page"]].assign(
+        score=X[:, 0], time="2026-01-02 10:11:12.5", hash="f" * 64
+    )
     labels.to_csv("d/labels.csv", encoding=encoding)
     assert_reads("d", vectors=FRAME[["page", "tokens"]])
-    for vectors in X, (X * 100).astype(int), [b64(x) for x in X]:
+    for vectors in X, (X * 100).astype(int), [b64(x.repeat(3)) for x in X]:
         pd.DataFrame(vectors).to_csv("d/labels.csv", encoding=encoding, header=False)
         assert "or lie in labels.csv" in refusal("d")
+    Path("d/0.parquet").unlink()
+    np.save("d/0.npy", X)
+    labels.to_csv("d/labels.csv", encoding=encoding)
+    assert_reads("d", ROWS)
 
 
 @pytest.mark.parametrize(

@@ -235,6 +235,13 @@ def test_text_that_is_cut_within_its_last_number_is_refused(name, header, line, 
         assert "cut short" in refusal(save(name, whole[:-lost]))
 
 
+def test_a_whole_number_among_fractions_needs_no_line_break_at_the_end():
+    vectors = X.astype(float).round(1)
+    vectors[-1, -1] = 2
+    lines = (",".join(f"{value:g}" for value in x) for x in vectors)
+    assert_reads(save("x.csv", "\n".join(lines)), ROWS, vectors)
+
+
 def test_numbers_of_any_length_need_no_line_break_at_the_end():
     vectors = X.astype(float).round(4)
     vectors[-1, -1] = 0.5

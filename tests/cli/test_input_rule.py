@@ -12,6 +12,8 @@ import pyarrow as pa
 import pytest
 from reading import COUNTERS, FRAME, IDS, ROWS, X, assert_reads, b64, jsonl, refusal, save, source
 
+from faiss_tq.cli.vectors import read_vectors
+
 pytestmark = pytest.mark.usefixtures("small_batches")
 
 BESIDE = FRAME.drop(columns="embedding")
@@ -212,19 +214,28 @@ SCORES = np.random.default_rng(1).random(90)
 @pytest.mark.parametrize(
     ("before", "vectors", "after"),
     [
-        ([np.full(90, 2024)], X, []),
         ([], X, [1.7e9 + 1e6 * SCORES]),
         ([100 * SCORES, 52 + SCORES], X, [-100 * SCORES]),
         ([SCORES], UNIT, []),
         ([np.ones(90)], UNIT.round(4), [SCORES]),
     ],
 )
-def test_a_year_or_a_score_is_no_coordinate_where_the_values_tell(form, before, vectors, after):
+def test_an_end_that_may_be_a_score_is_read_with_a_caution(form, before, vectors, after):
     matrix = np.column_stack([*before, vectors, *after])
     path = without_a_header(form, matrix)
-    leave_out, keep = re.findall(r"`--column (\S+)`", refusal(path))
+    assert_reads(path, ROWS, matrix)
+    with pytest.warns(UserWarning, match="unlike the others"):
+        read_vectors(path)
+    leave_out, keep = re.findall(r"`--column (\S+)`", *source(path).cautions())
     assert_reads(path, ROWS, vectors, column=leave_out)
-    assert_reads(path, ROWS, matrix, column=keep)
+    assert source(path, column=keep).cautions() == []
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "parquet"])
+def test_a_constant_year_is_no_coordinate(form):
+    path = without_a_header(form, np.c_[IDS, np.full(90, 2024), X])
+    leave_out, _ = re.findall(r"`--column (\S+)`", refusal(path))
+    assert_reads(path, ROWS, column=leave_out)
 
 
 @pytest.mark.parametrize("d", [9, 64, 1500])
@@ -235,7 +246,7 @@ def test_uneven_coordinates_are_not_taken_for_scores(d):
     for matrix in x, x + 100, falling, falling[:, ::-1], padded, one_hot:
         unit = (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).round(4)
         for vectors in matrix, unit:
-            assert_reads(without_a_header("parquet", vectors), ROWS, vectors)
+            assert source(without_a_header("parquet", vectors)).cautions() == []
 
 
 @pytest.mark.parametrize("form", ["csv", "json", "parquet"])

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from faiss_tq._contents import normalises
-from faiss_tq._convert import lossy_warning
 from faiss_tq.cli import (
     _automatic,
     _candidates,
@@ -130,7 +129,7 @@ def _compare(args: argparse.Namespace, progress: Progress) -> Comparison:
     rows = source if len(vectors) == total else InMemory(source, vectors)
     del task, vectors
 
-    notes = _notes(source)
+    notes = source.cautions()
     if plan.auto is None and queries is not None and len(queries) < FEWEST_QUERIES:
         notes.append(f"IVFauto is left out, as it needs {FEWEST_QUERIES} of your queries.")
     elif plan.auto is None or plan.auto:
@@ -185,15 +184,9 @@ def _measure_one(args: argparse.Namespace, progress: Progress) -> Comparison:
         threads=args.threads,
         target_recall=args.recall,
         built=built.curve,
-        notes=[*_notes(source), *built.notes],
+        notes=[*source.cautions(), *built.notes],
         python=_snippets.load(args.index, built.curve.parameter, point.value) if point else None,
     )
-
-
-def _notes(source: Source) -> list[str]:
-    if source.origin.lossy_codes is None:
-        return []
-    return [f"Recall is against decoded vectors: {lossy_warning(source.origin.lossy_codes)}"]
 
 
 def _plan(args: argparse.Namespace, size: int, source: Source, metric: str) -> Plan:

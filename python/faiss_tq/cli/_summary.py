@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from textwrap import shorten
 
-from faiss_tq._convert import lossy_warning
 from faiss_tq.cli._inputs import Source
 
 
@@ -47,8 +46,7 @@ def notes(r: Report, source: Source) -> Iterator[str]:
     if origin.transforms and not r.collection:
         names = ", ".join(type(transform).__name__ for transform in origin.transforms)
         yield f"The source's transforms are kept, and recall is measured after them: {names}."
-    if origin.lossy_codes:
-        yield f"Recall is against decoded vectors: {lossy_warning(origin.lossy_codes)}"
+    yield from source.cautions()
     if r.recall < r.target_recall:
         if (r.recall_on_stored or 0) >= r.target_recall:
             yield "Only the blends fall short. To be judged on your own queries, give --query-file."

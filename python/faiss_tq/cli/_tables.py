@@ -118,6 +118,8 @@ def _notes(c: Comparison) -> Iterator[str]:
     if _has_blends(c):
         yield "Recall is the worse of that on your vectors and that on blends, the means of two."
     yield f"Bytes include the id. A raw float32 vector takes {4 * c.d:,}."
+    if c.auto and (c.indexes or c.graph):
+        yield "An IVFauto is measured as in `build`: on all vectors, and by its whole file."
     yield from c.notes
 
 
@@ -139,6 +141,8 @@ def _advice(c: Comparison, target: float, by_build: bool) -> Iterator[str]:
             yield "It has the fewest bits that reach that, and is what `faiss-tq build` makes."
         if by_build and len(c.auto) > 1:
             yield "TQ8 takes more room, and leaves you free to raise the target later."
+        if by_build and c.advice.bytes_per_vector > 4 * c.d:
+            yield "For so few vectors, unless more will come, FAISS's Flat is smaller, and exact."
         yield from ("", c.advice.python)
     elif c.python:
         if c.choice:

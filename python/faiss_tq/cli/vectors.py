@@ -1,6 +1,7 @@
 """Files of vectors, in any of the usual formats, as the float32 matrix that FAISS takes."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -26,4 +27,7 @@ def read_vectors(
     """
     if limit is not None and limit < 1:
         raise ValueError(f"limit is {limit}; it must be at least 1")
-    return Source([Path(path)], Selection(array)).read(limit)
+    source = Source([Path(path)], Selection(array))
+    if source.origin.doubt:
+        warnings.warn(f"{path} is read in full, but {source.origin.doubt}", stacklevel=2)
+    return source.read(limit)

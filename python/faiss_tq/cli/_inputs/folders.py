@@ -35,8 +35,8 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 # A folder of any format may have its settings or its notes under such names.
 _SIDE_FILES = (".json", ".txt")
 _TEXT_TABLES = (".csv", ".tsv")
-# What a vector is in such a table: a long run of numbers, or of base64 or hexadecimal.
-_VECTOR_TEXT = re.compile(rb"(?<![\d.])(\d[\d.eE+-]*+[^\w\n:/]++){%d}|[\w+/]{42}" % (LONG_RUN - 1))
+# What a vector is in such a table: a long run of numbers, or more base64 than any hash has.
+_VECTOR_TEXT = re.compile(rb"(?<![\d.])(\d[\d.eE+-]*+[^\w\n:/]++){%d}|[\w+/]{130}" % (LONG_RUN - 1))
 _BIT_WIDTHS = {"4", "8", "16", "32", "64"}
 _NOTE_BYTES = 1 << 16
 _MOST_FRACTIONS_IN_NOTE = 64
@@ -70,7 +70,8 @@ def parts(folder: Path) -> list[Part]:
             "it is a folder with no Parquet files, nor any of another format that is read; "
             f"it has {quoted(sorted(_visible(folder))[:3])}"
         )
-    chosen = _the_table(found)
+    only_notes = [kind for kind in found if all(_is_note(folder / path) for path in found[kind])]
+    chosen = _the_table({kind: found[kind] for kind in found if kind not in only_notes} or found)
     beside: list[str] = []
     for kind in (kind for kind in found if kind != chosen):
         paths = sorted(found[kind], key=lambda path: not mentions_embedding(str(path)))

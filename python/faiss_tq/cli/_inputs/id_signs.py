@@ -56,9 +56,9 @@ def verdicts(heads: Sequence[Sequence[float]], whole: Sequence[bool]) -> Iterato
 
 
 def without_strays(heads: Sequence[Sequence[float]]) -> slice | None:
-    """Return the inner columns, if those at the ends are plainly not of one vector with them.
+    """Return the inner columns, if those at the ends seem not to be of one vector with them.
 
-    They are not if the rest has length 1 without them, or if they dwarf nearly all of the rest.
+    They seem so if the rest has length 1 without them, or if they dwarf nearly all of the rest.
     """
     rows = len(heads[0])
     if len(heads) <= _ALIKE_COLUMNS or rows < _CHANCE_ROWS or any(len(h) != rows for h in heads):

@@ -92,7 +92,8 @@ def choose(columns: Sequence[Column], selection: Selection) -> Layout:
         _refuse_repeated([column.name for column in rest if column.name])
     ids, origin = choose_ids(rest, selection, spelling_of(vectors), unnamed_ids)
     if selection.column is None and len(vectors) > 1 and is_made_up(vectors[0].name):
-        origin = replace(origin, unsure_ends=_unsure_ends(vectors, selection.flag))
+        ends, doubt = _unsure_ends(vectors, selection.flag), _stray_ends(vectors, selection.flag)
+        origin = replace(origin, unsure_ends=ends, doubt=doubt)
     others = [c for c in rest if selection.with_metadata and c is not ids and not _counts_rows(c)]
     shown = _BOTH_SIGNS if selection.column is not None else signs_of_candidate(vectors)
     names = [column.name for column in vectors]
@@ -133,10 +134,7 @@ def choose_vectors(
     _refuse_repeated([folded(column.name) for column in vectors])
     if [vectors] == runs(vectors) and not mentions_embedding(vectors[0].name):
         has_ids = any(names_ids(column.name) for column in columns)
-        vectors, unnamed_ids = _without_unnamed_ids(vectors, has_ids, selection.flag)
-        if is_made_up(vectors[0].name) and (inner := without_strays([c.numbers for c in vectors])):
-            raise ValueError(_unlike_the_others(vectors, vectors[inner], selection.flag))
-        return vectors, unnamed_ids
+        return _without_unnamed_ids(vectors, has_ids, selection.flag)
     return vectors, []
 
 
@@ -225,6 +223,17 @@ def _unsure_ends(run: Sequence[Column], flag: str) -> list[tuple[int, str]]:
     if not ends or all(column.whole_numbers() for column in run):
         return []
     return [(end, _unlike_the_others(run, _without(run, end), flag)) for end in ends]
+
+
+def _stray_ends(run: Sequence[Column], flag: str) -> str | None:
+    """Such an end may be a score, or a true coordinate such as a bias. A constant year is none."""
+    if (inner := without_strays([column.numbers for column in run])) is None:
+        return None
+    for column in (*run[: inner.start], *run[inner.stop :]):
+        values = set(column.whole_numbers() or ())
+        if len(values) == 1 and abs(values.pop()) > 1:
+            raise ValueError(_unlike_the_others(run, run[inner], flag))
+    return _unlike_the_others(run, run[inner], flag)
 
 
 def _without(run: Sequence[Column], end: int) -> Sequence[Column]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from faiss_tq._convert import batch_rows
+from faiss_tq._convert import batch_rows, lossy_warning
 from faiss_tq.cli._inputs.cells import as_id, as_key, shortened
 from faiss_tq.cli._inputs.folders import Part, parts
 from faiss_tq.cli._inputs.formats import open_stored
@@ -93,6 +93,15 @@ class Source:
             )
         if self.origin.unsure_ids:
             self._confirm_ids()
+
+    def cautions(self) -> list[str]:
+        """Return what the user should know of the vectors, though they can be read."""
+        doubt, lossy = self.origin.doubt, self.origin.lossy_codes
+        said = [
+            doubt and f"{self._first} is read in full, but {doubt}",
+            lossy and f"Recall is against decoded vectors: {lossy_warning(lossy)}",
+        ]
+        return [caution for caution in said if caution]
 
     def records(self) -> Iterator[Records]:
         """Yield all rows with their keys and their other columns. The selection must be `keyed`."""

@@ -75,6 +75,7 @@ class Origin:
     unsure_ids : the first rows alone speak for `ids`, so a later fault means that they are none
     unsure_ends : coordinates that are one whole number in the first rows, each with the error to
         give if all rows prove to hold several whole numbers there, as labels do
+    doubt : why a column that was taken for a coordinate may be none
     """
 
     vectors: str | None = None
@@ -86,6 +87,7 @@ class Origin:
     text_ids: str | None = None
     unsure_ids: bool = False
     unsure_ends: Sequence[tuple[int, str]] = ()
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from faiss_tq.cli._inputs.stored import MAX_ROW_CHARACTERS
 
 _SNIFFED_BYTES = 1 << 16
 _FRACTION = re.compile(r"(?<=\d)\.\d+(?:[eE][-+]\d+)?")
+_THEN_WHOLE = re.compile(r"\.\d+(?:[eE][-+]\d+)?[^\w.]+\d+(?![\w.])")
 _AS_PATTERN = str.maketrans("123456789-", "000000000+")
 # So many fractions do not have the same count of digits by chance.
 _SURE_FRACTIONS = 64
@@ -60,6 +61,9 @@ def _ends_within_number(last: str, before: Iterable[str]) -> bool:
     *lines, last = (line.rstrip("\n").translate(_AS_PATTERN) for line in (*before, last))
     fractions = [fraction for line in lines for fraction in _FRACTION.findall(line)]
     if len(fractions) < _SURE_FRACTIONS or len(set(fractions)) > 1:
+        return False
+    # Some writers give a whole number no fraction.
+    if any(map(_THEN_WHOLE.search, [*lines, last.rstrip("0.")])):
         return False
     usual = f"0{fractions[0]}"
     return (
