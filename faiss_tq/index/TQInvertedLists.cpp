@@ -95,22 +95,26 @@ std::vector<CodeList> TQInvertedLists::rows_as_pages(const std::shared_ptr<PageP
     return lists;
 }
 
+std::vector<OwnedAnchor> TQInvertedLists::anchors_of_rows() const {
+    const size_t padded_d = pool_->layout.padded_d;
+    std::vector<OwnedAnchor> anchors;
+    for (size_t i = 0; i < states_.size(); i++) {
+        float scratch[kMaxDimension];
+        const Anchor& anchor = rows_->anchor_of_list(i);
+        const float* floats = anchor.floats(padded_d, scratch);
+        const auto point = std::make_shared<const AlignedVector<float>>(floats, floats + padded_d);
+        anchors.push_back({point, point, {}, 0, anchor.norm, 0});
+    }
+    return anchors;
+}
+
 CodeList& TQInvertedLists::changing(size_t list_no) {
     if (has_rows_ || has_place_map_) {
         const Guard guard(mutex_);
         has_place_map_ = false;
         place_map_.reset();
         if (has_rows_) {
-            std::vector<OwnedAnchor> anchors;
-            for (size_t i = 0; i < states_.size(); i++) {
-                const size_t padded_d = pool_->layout.padded_d;
-                float scratch[kMaxDimension];
-                const Anchor& anchor = rows_->anchor_of_list(i);
-                const float* floats = anchor.floats(padded_d, scratch);
-                const auto point =
-                        std::make_shared<const AlignedVector<float>>(floats, floats + padded_d);
-                anchors.push_back({point, point, {}, 0, anchor.norm, 0});
-            }
+            std::vector<OwnedAnchor> anchors = anchors_of_rows();
             pages_ = rows_as_pages(pool_);
             anchors_.swap(anchors);
             rows_.reset();
@@ -148,7 +152,8 @@ void TQInvertedLists::release_codes(size_t /*list_no*/, const uint8_t* codes) co
     delete[] codes;
 }
 
-// The list's own array where it has one: FAISS's removal loop expects to see its own updates.
+// FAISS's removal loop expects to see its own updates here. So this is the list's own array where
+// it has one, and `update_entries` writes to the copies too.
 const idx_t* TQInvertedLists::get_ids(size_t list_no) const {
     const Guard guard = hold_rows();
     const size_t size = checked_size(list_no);
@@ -158,14 +163,14 @@ const idx_t* TQInvertedLists::get_ids(size_t list_no) const {
     if (const idx_t* ids = has_rows_ ? nullptr : pages_[list_no].own_ids()) {
         return ids;
     }
-    auto copy = std::make_unique<idx_t[]>(size);
+    std::vector<idx_t> copy(size);
     for (size_t offset = 0; offset < size; offset++) {
         copy[offset] =
                 has_rows_ ? rows_->ids()[homes(list_no)[offset]] : pages_[list_no].id(offset);
     }
     const Guard lending(lent_mutex_);
-    const idx_t* ids = copy.get();
-    lent_ids_.emplace(ids, std::move(copy));
+    const idx_t* ids = copy.data();
+    lent_ids_.emplace(ids, LentIds{list_no, std::move(copy)});
     return ids;
 }
 
@@ -201,6 +206,13 @@ void TQInvertedLists::update_entries(
     for (size_t i = 0; i < n; i++) {
         changing(list_no).set(offset + i, ids[i], codes + i * code_size);
     }
+    const Guard lending(lent_mutex_);
+    for (auto& [address, lent] : lent_ids_) {
+        const size_t end = lent.list_no == list_no ? std::min(offset + n, lent.ids.size()) : 0;
+        for (size_t at = offset; at < end; at++) {
+            lent.ids[at] = pages_[list_no].id(at);
+        }
+    }
 }
 
 void TQInvertedLists::resize(size_t list_no, size_t new_size) {
@@ -210,6 +222,12 @@ void TQInvertedLists::resize(size_t list_no, size_t new_size) {
 }
 
 void TQInvertedLists::reset() {
+    TQInvertedLists empty(nlist, pool_->layout);
+    empty.anchors_ = has_rows_ ? anchors_of_rows() : anchors_;
+    swap(empty);
+}
+
+void TQInvertedLists::clear() {
     TQInvertedLists empty(nlist, pool_->layout);
     swap(empty);
     states_.clear();

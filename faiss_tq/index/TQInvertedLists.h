@@ -45,7 +45,7 @@ struct TQInvertedLists : faiss::InvertedLists {
             const faiss::idx_t* ids,
             const uint8_t* codes) override;
     void resize(size_t list_no, size_t new_size) override;
-    /// Also gives the memory back.
+    /// Gives the memory back. The anchors stay, so that codes from `get_codes` can be put back.
     void reset() override;
 
     /// List i becomes what list map[i] was, as in faiss::ArrayInvertedLists.
@@ -54,6 +54,11 @@ struct TQInvertedLists : faiss::InvertedLists {
  private:
     friend class Partition;
     using Guard = std::unique_lock<std::mutex>;
+    /// A copy of a list's ids that `get_ids` has handed out.
+    struct LentIds {
+        size_t list_no;
+        std::vector<faiss::idx_t> ids;
+    };
 
     /// Keeps the rows from turning into pages meanwhile. It holds nothing if there are none.
     Guard hold_rows() const;
@@ -64,6 +69,10 @@ struct TQInvertedLists : faiss::InvertedLists {
     void get_code(size_t list_no, size_t offset, uint8_t* code) const;
     CodeList& changing(size_t list_no);
 
+    /// Drops the vectors, and all that an adaptive index knows of its lists.
+    void clear();
+    /// Copies of an adaptive index's anchors, by list. There must be rows.
+    std::vector<OwnedAnchor> anchors_of_rows() const;
     /// The same vectors in pages. Those whose rows have other anchors are encoded again.
     std::vector<CodeList> rows_as_pages(const std::shared_ptr<PagePool>& pool) const;
     /// Made on first use. Readers may share the call.
@@ -88,8 +97,7 @@ struct TQInvertedLists : faiss::InvertedLists {
     mutable std::vector<Slot> viewed_homes_;
     mutable std::unique_ptr<PlaceMap> place_map_;
     mutable std::atomic<bool> has_place_map_{false};
-    /// Copies of ids that `get_ids` has handed out.
-    mutable std::unordered_map<const faiss::idx_t*, std::unique_ptr<faiss::idx_t[]>> lent_ids_;
+    mutable std::unordered_map<const faiss::idx_t*, LentIds> lent_ids_;
     mutable ForkSafeMutex lent_mutex_;
 };
 

@@ -34,3 +34,8 @@ class DirectMap(_STOCK):  # type: ignore[misc]
     def get(self, id: int) -> int:
         """Return the place of an id: its list in the upper 32 bits, and its offset in the lower."""
         return _native.place_of(self._index, id)
+
+    def remove_ids(self, sel: faiss.IDSelector, invlists: faiss.InvertedLists) -> int:
+        """Remove from the lists, as FAISS does. The index's own `remove_ids` is far faster."""
+        _native.fill_direct_map(self._index)
+        return int(super().remove_ids(sel, invlists))

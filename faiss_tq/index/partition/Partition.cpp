@@ -69,6 +69,11 @@ void Partition::check_whole() const {
                 (tally_.chooses_nlist ? "An IVFauto draws its own, so leave its quantizer alone."
                                       : "Call train first."));
     }
+    if (!has_centroids() && stored() > 0) {
+        throw FaissException(
+                "codes were written into the inverted lists of an index that has no centroids "
+                "yet; call reset, and add the vectors");
+    }
 }
 
 void Partition::check_frozen(const char* operation) const {

@@ -180,14 +180,16 @@ void Partition::apply(Training& training) {
         }
         centroids_.set(nullptr);
         if (index.adaptive && has_own_lists()) {
-            writable_lists()->reset();
+            writable_lists()->clear();
         }
     }
     fields_.is_trained = true;
 }
 
 void Partition::apply(Clearing& clearing) {
-    if (index.invlists != nullptr) {
+    if (has_own_lists()) {
+        writable_lists()->clear();
+    } else if (index.invlists != nullptr) {
         fields_.invlists->reset();
     }
     fields_.direct_map.array.swap(clearing.displaced_map.array);
