@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from faiss_tq._decoding import EXACT, prepare_decoder, refusal
 from faiss_tq._functions import downcast_index
 
-_GRAPHS: Any = (faiss.IndexHNSW, faiss.IndexNSG, faiss.IndexNNDescent)
-
 
 class Contents:
     """What `index` holds, as rows in the order of their ids, or of an IDMap's entries.
@@ -78,7 +76,7 @@ class Contents:
             if not _chain(inner):
                 self._stored_without = [t for t in _chain(index.base_index)[:1] if normalises(t)]
                 self.transforms += self._stored_without
-        elif isinstance(index, _GRAPHS):
+        elif hasattr(index, "storage"):  # It is a graph.
             inner = index.storage
         else:
             return index

@@ -94,6 +94,11 @@ def test_an_l2norm_is_kept_once_and_outlives_the_source(factory, metric, target)
     np.testing.assert_allclose(D, distances, atol=0.02)
 
 
+@pytest.mark.skipif(not hasattr(faiss, "IndexPiPNN"), reason="this FAISS has no PiPNN")
+def test_any_graph_on_flat_storage_is_an_exact_source():
+    assert faiss_tq.convert(stock("PiPNN32,Flat")).recall_target == pytest.approx(0.95)
+
+
 @pytest.mark.parametrize("factory", ["PCA8,Flat", "PCAW8,L2norm,IVF4,Flat", "Pad20,Flat"])
 def test_a_transform_that_changes_distances_is_kept(factory):
     source = stock(factory)
