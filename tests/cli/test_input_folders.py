@@ -127,10 +127,6 @@ def test_a_table_of_labels_beside_the_parts_leaves_no_doubt(encoding):
     for vectors in X, (X * 100).astype(int), [b64(x.repeat(3)) for x in X]:
         pd.DataFrame(vectors).to_csv("d/labels.csv", encoding=encoding, header=False)
         assert "or lie in labels.csv" in refusal("d")
-    Path("d/0.parquet").unlink()
-    np.save("d/0.npy", X)
-    labels.to_csv("d/labels.csv", encoding=encoding)
-    assert_reads("d", ROWS)
 
 
 @pytest.mark.parametrize(

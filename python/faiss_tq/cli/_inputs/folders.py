@@ -70,8 +70,7 @@ def parts(folder: Path) -> list[Part]:
             "it is a folder with no Parquet files, nor any of another format that is read; "
             f"it has {quoted(sorted(_visible(folder))[:3])}"
         )
-    only_notes = [kind for kind in found if all(_is_note(folder / path) for path in found[kind])]
-    chosen = _the_table({kind: found[kind] for kind in found if kind not in only_notes} or found)
+    chosen = _the_table(found)
     beside: list[str] = []
     for kind in (kind for kind in found if kind != chosen):
         paths = sorted(found[kind], key=lambda path: not mentions_embedding(str(path)))
