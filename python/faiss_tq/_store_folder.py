@@ -97,7 +97,7 @@ class StoreFolder:
             collection = other._collection
             if collection is None or other._database is None:
                 continue
-            if collection.readonly or collection._open.database.file.closed:  # Forked, or closed.
+            if collection.readonly or collection._open.closed:  # Forked, or closed.
                 continue
             if os.path.samestat(database, other._database):
                 for name, given in self._settings.items():

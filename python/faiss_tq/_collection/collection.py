@@ -254,9 +254,7 @@ class Collection:
         raise TypeError("a Collection cannot be pickled or copied; open its path again instead")
 
     def __repr__(self) -> str:
-        state = (
-            "closed" if self._open.database.file.closed else "reader" if self.readonly else "writer"
-        )
+        state = "closed" if self._open.closed else "reader" if self.readonly else "writer"
         facts = f"{self.factory}, d={self.d}, {self.metric}, {state}"
         return f"<faiss_tq.Collection {str(self.path)!r}: {facts}>"
 
@@ -288,7 +286,7 @@ class Collection:
 
     def _writer(self) -> Writer:
         writer = self._open.writer
-        if self._open.database.file.closed:
+        if self._open.closed:
             raise ValueError(f"the collection {self.path} is closed")
         if writer is None:
             raise io.UnsupportedOperation(

@@ -55,6 +55,10 @@ class OpenFolder:
                 self._replaying.wake()
             undo.pop_all()
 
+    @property
+    def closed(self) -> bool:
+        return self.database.file.closed
+
     def keep_up(self, snapshot: Snapshot) -> None:
         """Bring the index to a snapshot if that is quick, and otherwise have it brought there."""
         writer = self.writer if self.writer and not self.writer.inherited else None

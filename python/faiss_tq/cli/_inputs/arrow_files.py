@@ -42,7 +42,7 @@ def open_arrow(path: Path, selection: Selection) -> Iterator[Stored]:
 def _refuse_joined(path: Path, seam: bytes, start: int) -> None:
     """Of files that were joined end to end, pyarrow reads the first by the footer of the last."""
     with path.open("rb") as file:
-        file.seek(max(start, 0))
+        file.seek(min(max(start, 0), path.stat().st_size))
         window = b""
         while chunk := file.read(_BUFFER_BYTES):
             if seam in (window := window[-len(seam) :] + chunk):
