@@ -42,6 +42,7 @@ def test_eval_opens_with_a_short_table_and_its_python_gives_the_recall(cli):
     names = [row.split()[0] for row in table.splitlines()[1:]]
     assert names[1:] == ["IVFauto,TQ8", "IVF32,TQ8", "IVF32,PQ4np", "IVF32,PQ8x4fs", "HNSW32"]
     assert advice.startswith(f"For recall@10 of 90%, use {names[0]} with recall_target")
+    assert "Flat is smaller" in advice
     scope = {}
     exec(python, scope)
     scope["index"].add(X)

@@ -142,7 +142,7 @@ def _advice(c: Comparison, target: float, by_build: bool) -> Iterator[str]:
         if by_build and len(c.auto) > 1:
             yield "TQ8 takes more room, and leaves you free to raise the target later."
         if by_build and c.advice.bytes_per_vector > 4 * c.d:
-            yield "For so few vectors, unless more will come, FAISS's Flat is smaller, and exact."
+            yield "For these vectors, FAISS's Flat is smaller, and exact."
         yield from ("", c.advice.python)
     elif c.python:
         if c.choice:
