@@ -38,7 +38,6 @@ class StoreFolder:
         given = {"d": d, "metric": metric, "factory": factory}
         self._settings: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
         self._collection: Collection | None = None
-        self._database: os.stat_result | None = None
         self._closed = False
         if readonly:
             self._collection = Collection(self.path, readonly=True, **self._settings)
@@ -84,7 +83,7 @@ class StoreFolder:
             collection = self._shared()
             if collection is None:
                 collection = Collection(self.path, **(learned | self._settings))
-            self._collection, self._database = collection, (self.path / DATABASE).stat()
+            self._collection = collection
             _writers.add(self)
             return collection
 
@@ -95,11 +94,9 @@ class StoreFolder:
         database = (self.path / DATABASE).stat()
         for other in _writers:
             collection = other._collection
-            if collection is None or other._database is None:
-                continue
-            if collection.readonly or collection._open.closed:  # Forked, or closed.
-                continue
-            if os.path.samestat(database, other._database):
+            if collection is None or collection.readonly or collection._open.closed:
+                continue  # A writer becomes read-only in a forked child.
+            if os.path.samestat(database, collection._open.database.file.identity):
                 for name, given in self._settings.items():
                     if given != (own := getattr(collection, name)):
                         raise ValueError(

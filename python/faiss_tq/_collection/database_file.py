@@ -37,7 +37,7 @@ class DatabaseFile:
         # inode. Closing any other kind of descriptor would drop SQLite's locks.
         pin = os.open(self.path, os.O_PATH)
         self._unpin = weakref.finalize(self, os.close, pin)
-        self._name, self._identity = os.fsencode(self.path), os.fstat(pin)
+        self._name, self.identity = os.fsencode(self.path), os.fstat(pin)
 
     def close(self) -> None:
         self.closed = True
@@ -46,7 +46,7 @@ class DatabaseFile:
     def check_in_place(self) -> None:
         """Raises if the folder's files are no longer those that were opened."""
         try:
-            if os.path.samestat(os.stat(self._name), self._identity):
+            if os.path.samestat(os.stat(self._name), self.identity):
                 return
         except FileNotFoundError:
             pass

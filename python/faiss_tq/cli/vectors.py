@@ -28,6 +28,6 @@ def read_vectors(
     if limit is not None and limit < 1:
         raise ValueError(f"limit is {limit}; it must be at least 1")
     source = Source([Path(path)], Selection(array))
-    if source.origin.doubt:
-        warnings.warn(f"{path} is read in full, but {source.origin.doubt}", stacklevel=2)
+    if source.doubt:
+        warnings.warn(source.doubt, stacklevel=2)
     return source.read(limit)

@@ -67,8 +67,8 @@ def without_strays(heads: Sequence[Sequence[float]]) -> slice | None:
     counts = sorted(product(range(_MOST_STRAYS + 1), repeat=2), key=sum)
     for inner in (slice(front, len(heads) - back) for front, back in counts):
         errors = np.abs(np.square(sizes[inner]).sum(axis=0) - 1)
-        strays = np.delete(sizes, inner, axis=0)
         if errors.max() < 0.01 and sizes[inner].max() < 1:
+            strays = np.delete(sizes, inner, axis=0)
             # A vector of length 1 also comes near that without a few of its many coordinates.
             is_plain = len(strays) and np.square(strays).mean(axis=1).min() > 10 * errors.max()
             return inner if is_plain else None

@@ -94,14 +94,17 @@ class Source:
         if self.origin.unsure_ids:
             self._confirm_ids()
 
+    @property
+    def doubt(self) -> str | None:
+        """Why a column that is read as a coordinate may be none."""
+        return self.origin.doubt and f"{self._first} is read in full, but {self.origin.doubt}"
+
     def cautions(self) -> list[str]:
         """Return what the user should know of the vectors, though they can be read."""
-        doubt, lossy = self.origin.doubt, self.origin.lossy_codes
-        said = [
-            doubt and f"{self._first} is read in full, but {doubt}",
-            lossy and f"Recall is against decoded vectors: {lossy_warning(lossy)}",
-        ]
-        return [caution for caution in said if caution]
+        said = [self.doubt] if self.doubt else []
+        if lossy := self.origin.lossy_codes:
+            said.append(f"Recall is against decoded vectors: {lossy_warning(lossy)}")
+        return said
 
     def records(self) -> Iterator[Records]:
         """Yield all rows with their keys and their other columns. The selection must be `keyed`."""
